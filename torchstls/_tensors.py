@@ -1,0 +1,174 @@
+"""Small tensor helpers that every layer of the package uses."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+Shape = tuple[int, ...]
+Scalar = float | Tensor
+"""A number, or a tensor with one value in all or one for each problem."""
+
+_Builder = TypeVar("_Builder", bound=Callable[..., Any])
+
+
+def space(ndim: int) -> Shape:
+    """The last `ndim` axes."""
+    return tuple(range(-ndim, 0))
+
+
+def total(x: Tensor, ndim: int) -> Tensor:
+    """Sum over each problem, which is its channels and `ndim` axes of space. The axes are kept."""
+    return x.sum(space(ndim + 1), keepdim=True)
+
+
+def dot(x: Tensor, y: Tensor, ndim: int) -> Tensor:
+    """The inner product within each problem. The axes are kept."""
+    return total(x * y, ndim)
+
+
+def power(z: Tensor) -> Tensor:
+    """|z|², which is smooth at zero and several times as fast as `abs`."""
+    if not z.is_complex():
+        return z * z
+    squares = torch.view_as_real(z.resolve_conj()).square()
+    return squares[..., 0] + squares[..., 1]
+
+
+def tiny(like: Tensor) -> float:
+    """A floor for divisors: negligible beside any data, yet with a square that does not underflow."""
+    return math.sqrt(torch.finfo(like.dtype).tiny)
+
+
+def eps(like: Tensor) -> float:
+    return torch.finfo(like.dtype).eps
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, with a finite gradient at zero."""
+    return x.clamp_min(torch.finfo(x.dtype).tiny).sqrt()
+
+
+def divide(x: Tensor, y: Tensor, where: Tensor | None = None) -> Tensor:
+    """x / y where y is positive (or `where` holds), and zero with a zero gradient elsewhere."""
+    where = y > 0 if where is None else where
+    return torch.where(where, x / torch.where(where, y, 1), 0)
+
+
+def widest(like: Tensor) -> torch.dtype:
+    """The most precise real type on the device of `like`."""
+    return torch.float32 if like.device.type == "mps" else torch.float64
+
+
+def working(x: Tensor, name: str = "image") -> Tensor:
+    """`x` in the type that we compute in: float64 stays, and other floating types become float32."""
+    if not isinstance(x, Tensor):
+        raise TypeError(f"the {name} must be a torch.Tensor, not {type(x).__name__}; use torch.as_tensor")
+    if not x.is_floating_point():
+        raise TypeError(f"the {name} must be real floating point, not {x.dtype}; convert it with .float()")
+    if x.numel() == 0:
+        raise ValueError(f"the {name} is empty: its shape is {tuple(x.shape)}")
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def no_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    kind = like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether `x` holds ordinary values: it is not traced, faked, or wrapped by `torch.func`."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(x) in (Tensor, nn.Parameter)
+        and not x.is_meta
+        and torch.func.debug_unwrap(x, recurse=False) is x
+        and forward_ad.unpack_dual(x).tangent is None
+    )
+
+
+def is_free_to_read(x: Tensor) -> bool:
+    """Whether Python can look at the values of `x` without waiting for a device."""
+    return x.device.type == "cpu" and is_plain(x)
+
+
+def constant(build: _Builder) -> _Builder:
+    """Remember `build(like, *sizes)`: tensors that depend only on sizes and on the type and device of `like`."""
+    remembered: dict[Hashable, Any] = {}
+
+    @functools.wraps(build)
+    def lookup(like: Tensor, *sizes: Hashable) -> Any:
+        if not is_plain(like):
+            return build(like, *sizes)
+        key = (like.dtype, like.device, torch.is_inference_mode_enabled(), sizes)
+        value = remembered.get(key)
+        if value is None:
+            value = build(like, *sizes)
+            if len(remembered) >= 16:
+                remembered.clear()
+            if all(map(is_plain, value if isinstance(value, tuple) else [value])):
+                remembered[key] = value
+        return value
+
+    return cast(_Builder, lookup)
+
+
+def hold(module: nn.Module, name: str, value: Any) -> None:
+    """Set an attribute so that any tensor follows `.to()` and `state_dict`, and stays in its graph."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def check_weight(name: str, value: Scalar, *, zero: bool = True, infinite: bool = False) -> Scalar:
+    """Check the range of a number. The values in a tensor are not read."""
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, str) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number or a tensor, not {value!r}")
+    value = float(value)
+    if not (value > 0 or (zero and value == 0)) or (value == math.inf and not infinite):
+        sign = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be {sign}{'' if infinite else ' and finite'}, not {value}")
+    return value
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_count(name: str, value: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)
+
+
+def per_problem(name: str, value: Scalar, like: Tensor, ndim: int) -> Tensor:
+    """`value` as a tensor of the rank of `like`, with at most one entry for each of its problems."""
+    if not isinstance(value, Tensor):
+        return like.new_full((1,) * like.ndim, value)
+    batch = like.shape[: max(like.ndim - ndim - 1, 0)]
+    shape = tuple(value.shape)
+    while len(shape) > len(batch) and shape[-1] == 1:
+        shape = shape[:-1]
+    shape = (1,) * (len(batch) - len(shape)) + shape
+    if len(shape) > len(batch) or any(n not in (1, size) for n, size in zip(shape, batch, strict=True)):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, but must have one value, or one for each problem in a "
+            f"batch of shape {tuple(batch)}; the axis before space is channels, which share a {name}"
+        )
+    return value.to(like).reshape(shape + (1,) * (like.ndim - len(batch)))
+
+
+def with_rank(x: Tensor, rank: int) -> Tensor:
+    """`x` with axes of length 1 in front, up to `rank` axes."""
+    return x.reshape((1,) * (rank - x.ndim) + x.shape) if x.ndim < rank else x

@@ -1,0 +1,1 @@
+"""Linear operators. A module holds the PSF; its `Plan` for one image size does the arithmetic."""

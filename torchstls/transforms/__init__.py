@@ -1,0 +1,1 @@
+"""The FFT and the DCT, and the extension of a signal past its ends."""

@@ -1,0 +1,136 @@
+"""The two unitary transforms that make a blur diagonal."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+import torch_dct
+from torch import Tensor
+
+from torchstls._tensors import Shape, constant, power, space, total
+from torchstls.transforms.dct import dct, idct
+from torchstls.transforms.padding import Boundary, extend, fold
+
+
+@dataclass(frozen=True)
+class Transform(ABC):
+    """A unitary transform of signals of one shape, which diagonalises convolutions under `boundary`."""
+
+    boundary: ClassVar[Boundary]
+    shape: Shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def inverse(self, coefficients: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def eigenvalues(self, taps: Tensor, center: Shape) -> Tensor:
+        """The eigenvalues of convolution with `taps`."""
+
+    @abstractmethod
+    def taps(self, eigenvalues: Tensor) -> Tensor:
+        """The inverse of `eigenvalues`: a kernel with its centre at `size // 2`."""
+
+    @abstractmethod
+    def total(self, density: Tensor) -> Tensor:
+        """Sum a real function of frequency over the channels and the whole spectrum of each problem."""
+
+    @abstractmethod
+    def roughness(self, like: Tensor) -> Tensor:
+        """The eigenvalues of DᵀD, where D takes first differences along every axis."""
+
+    def power(self, taps: Tensor) -> Tensor:
+        """The squared response of convolution with `taps`: the eigenvalues of their autocorrelation."""
+        lags = Fourier(tuple(2 * k - 1 for k in taps.shape[-self.ndim :]))
+        autocorrelation = lags.taps(power(lags.eigenvalues(taps, (0,) * self.ndim)))
+        return self.eigenvalues(autocorrelation, tuple(n // 2 for n in lags.shape)).real.relu()
+
+    def filter(self, x: Tensor, response: Tensor) -> Tensor:
+        return self.inverse(self.forward(x) * response)
+
+
+class Fourier(Transform):
+    """The real FFT. It stores half of the spectrum."""
+
+    boundary = "periodic"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.fft.rfftn(x, self.shape, space(self.ndim), norm="ortho")
+
+    def inverse(self, coefficients: Tensor) -> Tensor:
+        return torch.fft.irfftn(coefficients, self.shape, space(self.ndim), norm="ortho")
+
+    def eigenvalues(self, taps: Tensor, center: Shape) -> Tensor:
+        return torch.fft.rfftn(fold(taps, center, self.shape, "periodic"), dim=space(self.ndim))
+
+    def taps(self, eigenvalues: Tensor) -> Tensor:
+        kernel = torch.fft.irfftn(eigenvalues, self.shape, space(self.ndim))
+        return torch.fft.fftshift(kernel, space(self.ndim))
+
+    def total(self, density: Tensor) -> Tensor:
+        return total(density * _multiplicity(density, self.shape[-1]), self.ndim)
+
+    def roughness(self, like: Tensor) -> Tensor:
+        return _roughness(like, (*self.shape[:-1], self.shape[-1] // 2 + 1), self.shape)
+
+
+class Cosine(Transform):
+    """The DCT-II. It diagonalises kernels that are even along every axis, and sees that part of others."""
+
+    boundary = "reflexive"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return dct(x, self.ndim)
+
+    def inverse(self, coefficients: Tensor) -> Tensor:
+        return idct(coefficients, self.ndim)
+
+    def eigenvalues(self, taps: Tensor, center: Shape) -> Tensor:
+        # Along one axis, eigenvalue k is Σ taps[j]·cos(πk(j - center)/n): a DCT-I of the taps by distance.
+        for n, middle in zip(reversed(self.shape), reversed(center), strict=True):
+            ring = fold(taps, (middle,), (2 * n,), "periodic")
+            even = (ring[..., : n + 1] + extend(ring.flip(-1), (1,), (n + 1,), "periodic")) / 2
+            taps = _along_last(torch_dct.dct1, even)[..., :n].movedim(-1, -self.ndim)
+        return taps.contiguous()
+
+    def taps(self, eigenvalues: Tensor) -> Tensor:
+        for n in reversed(self.shape):
+            half = _along_last(torch_dct.idct1, extend(eigenvalues, (0,), (n + 1,), "reflexive"))
+            half = torch.cat([half[..., :n], half[..., n:] / 2], -1)  # Taps n and -n see the same pixel.
+            eigenvalues = torch.cat([half[..., 1:].flip(-1), half], -1).movedim(-1, -self.ndim)
+        return eigenvalues.contiguous()
+
+    def total(self, density: Tensor) -> Tensor:
+        return total(density, self.ndim)
+
+    def roughness(self, like: Tensor) -> Tensor:
+        return _roughness(like, self.shape, tuple(2 * n for n in self.shape))
+
+
+def _along_last(transform: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return transform(x.contiguous())  # torch-dct takes views.
+
+
+@constant
+def _multiplicity(like: Tensor, n: int) -> Tensor:
+    """How many frequencies each column of a half spectrum stands for."""
+    k = torch.arange(n // 2 + 1, device=like.device)
+    return 1 + (2 * k % n != 0).to(like.dtype)
+
+
+@constant
+def _roughness(like: Tensor, shape: Shape, periods: Shape) -> Tensor:
+    result = torch.zeros((), dtype=like.dtype, device=like.device)
+    for n, period in zip(shape, periods, strict=True):
+        k = torch.arange(n, dtype=like.dtype, device=like.device)
+        result = result[..., None] + (2 * torch.sin(torch.minimum(k, period - k) * (math.pi / period))) ** 2
+    return result
