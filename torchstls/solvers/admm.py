@@ -1,0 +1,137 @@
+"""Alternating minimisation, with ADMM for the image (Zhao, Wang, Zeng, Huang and Ng, 2013)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold, per_problem, total
+from torchstls.numerics.simplex import project_simplex
+from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.regularizers.norms import TV
+from torchstls.solvers.correction import Normal
+from torchstls.solvers.image_step import ImageStep
+from torchstls.solvers.iteration import Iteration, State
+from torchstls.solvers.iterative import Bounds, IterativeSolver, LoopOptions
+from torchstls.solvers.problem import Problem
+
+
+class ADMM(IterativeSolver):
+    """Minimise ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`, from x = b.
+
+    With the PSF trusted, each step is one ADMM step. Otherwise it is the exact solve for the taps e, and then
+    `inner_iterations` ADMM steps. Each costs one pair of transforms for a periodic or symmetric reflexive blur,
+    and two for any other.
+
+    Args:
+        regularizer: `TV()` by default.
+        support: "psf" corrects the PSF's own taps. "image" lets the correction span the image, as in the paper.
+        simplex: Keep the corrected PSF non-negative with sum 1.
+        penalty: ADMM's penalty on the regularizer's split. By default it follows the weight and the scales of
+            the image and the PSF. It changes the speed, not the minimiser.
+        relaxation: From 0 to 2. 1 is plain ADMM.
+
+    >>> blur = ts.ValidBlur(ts.psf.motion(7.0, 30.0))
+    >>> ADMM(1e-3, iterations=20)(blur(torch.rand(40, 40)), blur).image.shape
+    torch.Size([40, 40])
+    """
+
+    _default_iterations, _default_tol = 100, 1e-4
+    penalty: Scalar | None
+
+    def __init__(
+        self,
+        weight: Scalar,
+        psf_weight: Scalar = math.inf,
+        *,
+        regularizer: nn.Module | None = None,
+        support: Literal["psf", "image"] = "psf",
+        bounds: Bounds | None = None,
+        simplex: bool = False,
+        penalty: Scalar | None = None,
+        relaxation: float = 1.7,
+        inner_iterations: int = 3,
+        **options: Unpack[LoopOptions],
+    ) -> None:
+        super().__init__(weight, psf_weight, TV() if regularizer is None else regularizer, bounds, **options)
+        check_choice("support", support, ("psf", "image"))
+        if not 0 < relaxation < 2:
+            raise ValueError(f"relaxation must be between 0 and 2, not {relaxation}")
+        hold(self, "penalty", None if penalty is None else check_weight("penalty", penalty, zero=False))
+        self.support, self.simplex, self.relaxation = support, simplex, float(relaxation)
+        self.inner_iterations = check_count("inner_iterations", inner_iterations)
+
+    def _can_split(self) -> bool:
+        return not isinstance(self.penalty, Tensor) and super()._can_split()
+
+    def _iteration(self, problem: Problem, stride: Tensor | float) -> Iteration:
+        if not isinstance(problem.plan, ConvolutionPlan):
+            raise ValueError("ADMM needs a convolution; for a Matrix use SFISTA, SPA or GaussNewton")
+        if self.support == "image" and problem.psf_weight is not None:
+            problem = replace(problem, plan=problem.plan.spanning_image())
+        rho = (
+            None if self.penalty is None else per_problem("penalty", self.penalty, problem.data, problem.ndim)
+        )
+        return _Alternation(
+            ImageStep(problem, rho, stride, self.relaxation), self.inner_iterations, self.simplex
+        )
+
+
+class _Alternation(Iteration):
+    """The paper's Algorithm 1. The state's "image" is the whole of the image step's grid."""
+
+    def __init__(self, image_step: ImageStep, inner: int, simplex: bool) -> None:
+        super().__init__(image_step.problem)
+        self.image_step, self.inner, self.simplex = image_step, inner, simplex
+        self.system = image_step.system(self.problem.plan) if self.correction is None else None
+
+    def start(self) -> State:
+        state = self.begin(self.image_step.guess())
+        if self.correction is not None and self.simplex:
+            state["unprojected"] = state["correction"]
+        return {**state, **self.image_step.start(state["image"])}
+
+    def step(self, state: State) -> State:
+        if self.system is not None:
+            return self.image_step(state, self.system)
+        state = {**state, **self._correct(state)}
+        system = self.image_step.system(self.plan(state))
+        for _ in range(self.inner):
+            state = self.image_step(state, system)
+        return state
+
+    def _correct(self, state: State) -> State:
+        assert self.correction is not None
+        correction, x, e = self.correction, self.image_step.frame.image(state["image"]), state["correction"]
+        residual = self.problem.residual(self.plan(state), x)
+        if not self.simplex:
+            return {"correction": correction.step(x, e, residual)}
+
+        def project(e: Tensor) -> Tensor:
+            taps = project_simplex(correction.nominal.taps + correction.lift(e), self.ndim)
+            return (taps - correction.nominal.taps).reshape(e.shape)
+
+        # A few Douglas-Rachford steps, which start warm. The image's detail sets the typical curvature.
+        rho = correction.psf_weight + total(x.diff().square(), self.ndim)
+        normal = Normal(correction, x, correction.psf_weight + rho)
+        gradient, s = correction.gradient(x, e, residual), state["unprojected"]
+        for _ in range(8):
+            z = project(s)
+            s = s + 1.7 * (e + normal.solve(rho * (2 * z - s - e) - gradient) - z)
+        return {"correction": project(s), "unprojected": s}
+
+    def image(self, state: State) -> Tensor:
+        return self.problem.penalty.box.project(self.image_step.frame.image(state["image"]))
+
+    def change(self, old: State, new: State) -> Tensor:
+        """The image can rest while multipliers still build up, so their change counts too."""
+        change = super().change(old, new)
+        for split in self.image_step.splits:
+            change = torch.maximum(change, self.relative(new[split.name] - old[split.name], new["image"]))
+        return change
+
+    def fixed_point(self, state: State) -> tuple[Callable[[State], State], State]:
+        return self.step, state

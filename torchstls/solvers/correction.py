@@ -1,0 +1,151 @@
+"""The correction e to a PSF's taps, and the exact step for it at a fixed image."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, eps, power, space, widest
+from torchstls.numerics.krylov import conjugate_gradients
+from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.operators.plan import Plan
+from torchstls.solvers.problem import Problem
+from torchstls.transforms.padding import extend, fold
+
+_MOST_DENSE = 2048
+"""With more taps than this, conjugate gradients replace the dense Gram matrix."""
+_MOST_COLUMNS = 32
+"""With more elements than this, a basis takes its Gram matrix from that of the taps."""
+
+
+class Correction:
+    """The operator A + E(e), where E(e) has the taps Σ eᵢ·basisᵢ, or with no basis e itself.
+
+    e has the rank of the data, with its coefficients on the last axis. Channels that share a PSF share an e.
+    """
+
+    def __init__(self, problem: Problem, basis: Tensor | None = None) -> None:
+        assert problem.psf_weight is not None
+        self.problem, self.nominal, self.ndim = problem, problem.plan, problem.ndim
+        self.psf_weight = problem.psf_weight.clamp_max(torch.finfo(problem.data.dtype).max ** 0.75)
+        self.tap_shape, self.shared = problem.plan.tap_shape, problem.shares_psf
+        self.size = math.prod(self.tap_shape)
+        self.basis: Tensor | None = None
+        self.columns: Plan | None = None
+        if basis is not None:
+            self._take(basis.to(problem.data))
+
+    def _take(self, basis: Tensor) -> None:
+        axes, rank = len(self.tap_shape), self.problem.data.ndim - self.ndim + len(self.tap_shape)
+        if basis.shape[1:] not in (self.tap_shape, self.nominal.taps.shape):
+            raise ValueError(f"the basis has shape {tuple(basis.shape)}, but needs (p, *{self.tap_shape})")
+        if len(basis) <= _MOST_COLUMNS or self.size > _MOST_DENSE:
+            ranked = basis.reshape(len(basis), *[1] * (rank + 1 - basis.ndim), *basis.shape[1:])
+            self.columns = self.nominal.with_taps(ranked)
+        self.shared = self.shared or basis.ndim > axes + 1
+        self.size, self.basis = len(basis), basis.flatten(-axes).movedim(0, -2)
+
+    @property
+    def shape(self) -> Shape:
+        *batch, channels = self.problem.data.shape[: -self.ndim]
+        return (*batch, 1 if self.shared else channels, *[1] * (self.ndim - 1), self.size)
+
+    def zeros(self) -> Tensor:
+        return self.problem.data.new_zeros(self.shape)
+
+    def lift(self, e: Tensor) -> Tensor:
+        """The taps of E(e)."""
+        taps = e.flatten(-self.ndim)
+        if self.basis is not None:
+            taps = (taps[..., None, :] @ self.basis)[..., 0, :]
+        return taps.unflatten(-1, self.tap_shape)
+
+    def lower(self, taps: Tensor) -> Tensor:
+        """The adjoint of `lift`, from taps for each channel."""
+        e = taps.flatten(-len(self.tap_shape))
+        if self.basis is not None:
+            e = (self.basis @ e[..., None])[..., 0]
+        e = e.sum(-2, keepdim=True) if self.shared else e
+        return e.unflatten(-1, self.shape[-self.ndim :])
+
+    def plan(self, e: Tensor) -> Plan:
+        return self.nominal.with_taps(self.nominal.taps + self.lift(e))
+
+    def apply(self, x: Tensor, e: Tensor) -> Tensor:
+        """X·e = E(e)·x."""
+        return self.nominal.with_taps(self.lift(e)).apply(x)
+
+    def adjoint(self, x: Tensor, y: Tensor) -> Tensor:
+        """Xᵀy."""
+        return self.lower(self.nominal.tap_adjoint(x, y))
+
+    def gradient(self, x: Tensor, e: Tensor, residual: Tensor) -> Tensor:
+        return torch.addcmul(self.adjoint(x, residual), self.psf_weight, e)
+
+    def step(self, x: Tensor, e: Tensor, residual: Tensor) -> Tensor:
+        """The best e for the image x, given the residual at the present e. It is one Newton step."""
+        return e - Normal(self, x, self.psf_weight).solve(self.gradient(x, e, residual))
+
+
+class Normal:
+    """The matrix XᵀX + ridge·I, ready to solve with."""
+
+    def __init__(self, correction: Correction, x: Tensor, ridge: Tensor) -> None:
+        self.correction, self.x, self.ridge = correction, x, ridge
+        self.factor: Tensor | None = None
+        self.response: Tensor | None = None
+        plan, ndim = correction.nominal, correction.ndim
+        self.circulant = (
+            isinstance(plan, ConvolutionPlan)
+            and correction.basis is None
+            and plan.frame.boundary == "periodic"
+            and plan.tap_shape == plan.shape
+        )
+        if correction.basis is not None or (correction.size <= _MOST_DENSE and not self.circulant):
+            gram = self._gram()
+            # Solves are Newton steps, so the jitter, which covers rounding, leaves their fixed point alone.
+            jitter = 8 * eps(gram) * gram.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True).detach()
+            diagonal = (ridge.flatten(-ndim) + jitter).expand(gram.shape[:-1])
+            self.factor = torch.linalg.cholesky_ex(gram + diagonal.diag_embed()).L
+        elif isinstance(plan, ConvolutionPlan):
+            energy = power(torch.fft.rfftn(plan.frame.extend(x), dim=space(ndim)))
+            self.response = 1 / (
+                (energy.sum(-ndim - 1, keepdim=True) if correction.shared else energy) + ridge
+            )
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        correction = self.correction
+        if self.factor is not None:
+            column = rhs.flatten(-correction.ndim)[..., None].to(self.factor)
+            column = torch.linalg.solve_triangular(self.factor, column, upper=False)
+            return torch.linalg.solve_triangular(self.factor.mT, column, upper=True).to(rhs).view_as(rhs)
+        if self.circulant:
+            return self._precondition(rhs)
+        return conjugate_gradients(self._multiply, rhs, self._precondition, 30, correction.ndim)
+
+    def _multiply(self, e: Tensor) -> Tensor:
+        return self.correction.adjoint(self.x, self.correction.apply(self.x, e)) + self.ridge * e
+
+    def _precondition(self, e: Tensor) -> Tensor:
+        """The inverse for an image that repeats and a correction that spans it."""
+        plan = self.correction.nominal
+        if self.response is None or not isinstance(plan, ConvolutionPlan):
+            return e
+        start = (0,) * self.correction.ndim
+        taps = fold(self.correction.lift(e), start, plan.frame.grid, "periodic")
+        return extend(plan.fourier.filter(taps, self.response), start, plan.tap_shape, "periodic").reshape(
+            e.shape
+        )
+
+    def _gram(self) -> Tensor:
+        """In float64, as an image's mean dwarfs the detail that tells taps apart."""
+        correction, wide = self.correction, widest(self.x)
+        if correction.columns is not None:
+            columns = correction.columns.apply(self.x).flatten(-correction.ndim).movedim(0, -2).to(wide)
+            gram = columns @ columns.mT
+        else:
+            gram = correction.nominal.tap_gram(self.x.to(wide))
+            if correction.basis is not None:
+                basis = correction.basis.to(wide)
+                gram = basis @ gram @ basis.mT
+        return gram.sum(-3, keepdim=True) if correction.shared and gram.shape[-3] > 1 else gram

@@ -1,0 +1,108 @@
+"""Solvers that find the global minimum with one pair of transforms (Beck, Ben-Tal and Kanzow, 2008)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import Scalar, check_weight, eps, hold, tiny
+from torchstls.numerics.roots import find_root
+from torchstls.operators.base import Operator
+from torchstls.regularizers.norms import Quadratic
+from torchstls.solvers.base import Solver
+from torchstls.solvers.problem import Problem
+from torchstls.solvers.solution import Solution
+from torchstls.solvers.spectral import Spectra
+
+
+class RSTLS(Solver):
+    """The global minimum of ½‖(A + E)x - b‖² + ½·psf_weight·‖E‖²_F + ½·weight·‖Lx‖².
+
+    E ranges over all operators that the blur's transform diagonalises, so the blur must be a `PeriodicBlur` or a
+    symmetric `ReflexiveBlur`, and the corrected PSF spans the image. If no minimum exists, a solve on the CPU
+    raises `ValueError`, and one on another device, which never waits for it, reports `converged=False`.
+
+    >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
+    >>> RSTLS(weight=1.0)(torch.tensor([5.0]), blur).image  # The paper's Example 1.
+    tensor([1.5606])
+    """
+
+    weight: Scalar
+
+    def __init__(
+        self,
+        weight: Scalar,
+        psf_weight: Scalar = 1.0,
+        *,
+        regularizer: nn.Module | None = None,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(psf_weight, Quadratic() if regularizer is None else regularizer, fused)
+        hold(self, "weight", check_weight("weight", weight))
+
+    def forward(
+        self, b: Tensor, blur: Operator, *, weight: Scalar | None = None, psf_weight: Scalar | None = None
+    ) -> Solution:
+        def solve(problem: Problem, _: object) -> Solution:
+            return Spectra(problem, type(self).__name__).solution(problem.weight)
+
+        return self._run(solve, b, blur, self.weight if weight is None else weight, psf_weight)
+
+
+class Tikhonov(RSTLS):
+    """The minimum of ½‖Ax - b‖² + ½·weight·‖Lx‖², of least norm if there are several: `RSTLS` with E = 0.
+
+    >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
+    >>> Tikhonov(weight=1.0)(torch.tensor([5.0]), blur).image
+    tensor([2.])
+    """
+
+    def __init__(self, weight: Scalar, *, regularizer: nn.Module | None = None, fused: bool = False) -> None:
+        super().__init__(weight, math.inf, regularizer=regularizer, fused=fused)
+
+
+class CSTLS(Solver):
+    """The global minimum of ½‖(A + E)x - b‖² + ½·psf_weight·‖E‖²_F subject to ‖Lx‖² ≤ bound.
+
+    Strong duality holds, so this is `RSTLS` at the weight that meets the bound, or at weight 0 if that is
+    within it. `solution.weight` is that multiplier. With `psf_weight=math.inf` it is constrained least squares.
+
+    >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
+    >>> CSTLS(bound=4.0)(torch.tensor([5.0]), blur).image.round(decimals=4)
+    tensor([2.])
+    """
+
+    bound: Scalar
+
+    def __init__(
+        self,
+        bound: Scalar,
+        psf_weight: Scalar = 1.0,
+        *,
+        regularizer: nn.Module | None = None,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(psf_weight, Quadratic() if regularizer is None else regularizer, fused)
+        hold(self, "bound", check_weight("bound", bound, zero=False))
+
+    def forward(
+        self, b: Tensor, blur: Operator, *, bound: Scalar | None = None, psf_weight: Scalar | None = None
+    ) -> Solution:
+        def solve(problem: Problem, _: object) -> Solution:
+            spectra = Spectra(problem, "CSTLS")
+            return spectra.solution(_multiplier(spectra, bound=problem.weight), penalised=False)
+
+        bound = self.bound if bound is None else check_weight("bound", bound, zero=False)
+        return self._run(solve, b, blur, bound, psf_weight, name="bound")
+
+
+def _multiplier(spectra: Spectra, bound: Tensor) -> Tensor:
+    def slack(log_weight: Tensor) -> Tensor:
+        return bound.log() - (spectra.seminorm(spectra.gain(log_weight.exp())[0]) + tiny(bound)).log()
+
+    # x = 0 has the objective ‖b‖², so weight·‖Lx‖² is below that, and this weight is large enough.
+    high = ((spectra.transform.total(spectra.energy) + tiny(bound)) / bound).log().detach()
+    low = (high + 4 * math.log(eps(bound))).clamp_min(1.8 * math.log(tiny(bound)))
+    with torch.no_grad():
+        active = slack(low) < 0
+    return find_root(slack, low, high).exp() * active

@@ -1,0 +1,90 @@
+"""The derivative of a fixed point, in memory that does not depend on how it was found."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchstls._tensors import eps, is_free_to_read
+from torchstls.numerics.krylov import gmres
+from torchstls.solvers.iteration import Iteration, State
+
+_TRUSTED_CHANGE = 3e-4
+_TRUSTED_RESIDUAL = 0.1
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An implicit gradient was taken too far from convergence to be trusted."""
+
+
+def attach_gradient(iteration: Iteration, final: State, steps: int, tol: float) -> State:
+    """`final`, with the gradient that s = T(s) implies: a cotangent g goes back through one step as (I - T'ᵀ)⁻¹g."""
+    settle, state = iteration.fixed_point(final)
+    stepped = settle(state)
+    if not any(value.requires_grad for value in stepped.values()):
+        return final
+    with torch.no_grad():
+        change = iteration.change({**final, **state}, {**final, **stepped})
+    if (tol > 0 or is_free_to_read(change)) and change.max() > _TRUSTED_CHANGE:
+        warnings.warn(
+            f"the solve has not converged (a further step changes it by {float(change.max()):.1e}), so its implicit "
+            'gradient may be far off; raise iterations, lower tol, or use gradient="unrolled"',
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+
+    packing = _Packing(state, change.numel(), iteration.problem.data.ndim)
+    point = packing.pack(state).requires_grad_()
+    image = packing.pack(settle(packing.unpack(point)))
+
+    def matrix(v: Tensor) -> Tensor:
+        return v - torch.autograd.grad(image, point, v, retain_graph=True)[0]
+
+    def solve(cotangent: Tensor) -> Tensor:
+        cycles = max(steps * iteration.effort // 10, 10)
+        solution, residual = gmres(matrix, cotangent, cycles, max(tol, eps(point) ** 0.6))
+        if is_free_to_read(residual) and residual.max() > _TRUSTED_RESIDUAL:
+            message = "the implicit gradient has not converged; raise iterations or the weight"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return solution
+
+    return {**final, **packing.unpack(_Implicit.apply(packing.pack(stepped), point.detach(), solve))}
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stepped: Tensor, point: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.solve = solve
+        return point.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.solve(cotangent), None, None
+
+
+class _Packing:
+    """A state as one row for each problem."""
+
+    def __init__(self, state: State, problems: int, rank: int) -> None:
+        self.shapes = {key: value.shape for key, value in state.items()}
+        self.layouts = {
+            key: (math.prod(shape[:-rank]), problems, math.prod(shape[-rank:]) // problems)
+            for key, shape in self.shapes.items()
+        }
+
+    def pack(self, state: State) -> Tensor:
+        return torch.cat(
+            [state[key].reshape(to).transpose(0, 1).flatten(1) for key, to in self.layouts.items()], 1
+        )
+
+    def unpack(self, rows: Tensor) -> State:
+        parts = rows.split([stack * size for stack, _, size in self.layouts.values()], 1)
+        return {
+            key: part.unflatten(1, (stack, size)).transpose(0, 1).reshape(self.shapes[key])
+            for part, (key, (stack, _, size)) in zip(parts, self.layouts.items(), strict=True)
+        }

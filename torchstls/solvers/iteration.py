@@ -1,0 +1,101 @@
+"""What an iterative method must supply: a start and a step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import dot, root, tiny
+from torchstls.operators.plan import Plan
+from torchstls.solvers.correction import Correction
+from torchstls.solvers.problem import Problem
+
+State = dict[str, Tensor]
+"""Everything that changes from step to step. Each tensor has the problem's batch axes, after at most one
+axis for a stack. "image" is x, and "correction" is e unless the PSF is trusted."""
+
+PROX_STEPS = 12
+"""Dual steps for a prox that has no closed form, as in Beck, Sabach and Teboulle (2016). They start warm."""
+
+
+class Iteration(ABC):
+    """One method on one problem. Work that no step changes belongs in `__init__`."""
+
+    effort = 1
+    """How many proximal gradient steps one step is worth, which sets the budget of an implicit gradient."""
+
+    def __init__(self, problem: Problem, basis: Tensor | None = None) -> None:
+        self.problem, self.ndim = problem, problem.ndim
+        self.correction = None if problem.psf_weight is None else Correction(problem, basis)
+
+    @abstractmethod
+    def start(self) -> State: ...
+
+    @abstractmethod
+    def step(self, state: State) -> State: ...
+
+    def begin(self, x: Tensor) -> State:
+        """The state of the model's own unknowns, at the caller's initial image if there is one and else at `x`."""
+        x = x if self.problem.initial is None else self.problem.initial
+        state = {"image": x, "dual": self.problem.penalty.start(x)}
+        return state if self.correction is None else {**state, "correction": self.correction.zeros()}
+
+    def image(self, state: State) -> Tensor:
+        return state["image"]
+
+    def plan(self, state: State) -> Plan:
+        return self.problem.plan if self.correction is None else self.correction.plan(state["correction"])
+
+    def objective(self, state: State) -> Tensor:
+        x = self.image(state)
+        return self.problem.objective(self.problem.residual(self.plan(state), x), x, state.get("correction"))
+
+    def change(self, old: State, new: State) -> Tensor:
+        """For each problem, the relative change in the image or in the PSF, whichever is greater."""
+        change = self.relative(new["image"] - old["image"], new["image"])
+        if self.correction is None:
+            return change
+        taps = self.correction.nominal.taps + self.correction.lift(new["correction"])
+        moved = self.correction.lift(new["correction"] - old["correction"])
+        axes = tuple(range(-len(self.correction.tap_shape) - 1, 0))
+        ratio = moved.square().sum(axes) / (taps.square().sum(axes) + tiny(taps))
+        return torch.maximum(change, root(ratio).view_as(change))
+
+    def relative(self, difference: Tensor, x: Tensor) -> Tensor:
+        moved = dot(difference, difference, self.ndim)
+        return (
+            (moved.sum(0) if moved.ndim > x.ndim else moved) / dot(x, x, self.ndim).clamp_min(tiny(x) ** 2)
+        ).sqrt()
+
+    def descend(self, x: Tensor, gradient: Tensor, lipschitz: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """A proximal gradient step on the image."""
+        step = lipschitz.clamp_min(tiny(x)).reciprocal()
+        moved = torch.addcmul(x, gradient, step, value=-1)
+        return self.problem.penalty.prox(moved, step * self.problem.weight, dual, PROX_STEPS)
+
+    def fixed_point(self, state: State) -> tuple[Callable[[State], State], State]:
+        """A map that leaves the minimiser in place and has no memory or branches, and its part of `state`."""
+        problem, correction = self.problem, self.correction
+        with torch.no_grad():
+            lipschitz = self.lipschitz(state).detach()
+
+        def settle(state: State) -> State:
+            plan, x = self.plan(state), state["image"]
+            x, dual = self.descend(x, plan.adjoint(problem.residual(plan, x)), lipschitz, state["dual"])
+            if correction is None:
+                return {"image": x, "dual": dual}
+            e = correction.step(x, state["correction"], problem.residual(plan, x))
+            return {"image": x, "dual": dual, "correction": e}
+
+        return settle, {key: state[key] for key in ("image", "dual", "correction") if key in state}
+
+    def lipschitz(self, state: State) -> Tensor:
+        """The inverse of the step that the method takes at `state`."""
+        return self.plan(state).squared_norm()
+
+
+def momentum(t: Tensor) -> tuple[Tensor, Tensor]:
+    """FISTA's next t, and the share of the last move to go on by."""
+    following = (1 + (1 + 4 * t * t).sqrt()) / 2
+    return following, (t - 1) / following

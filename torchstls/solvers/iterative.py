@@ -1,0 +1,176 @@
+"""The one loop that all iterative solvers share. It owns stopping, callbacks and gradients."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Literal, TypedDict
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint as recompute
+
+from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold
+from torchstls.operators.base import Operator
+from torchstls.solvers.base import Solver
+from torchstls.solvers.implicit import attach_gradient
+from torchstls.solvers.iteration import Iteration, State
+from torchstls.solvers.problem import Problem
+from torchstls.solvers.solution import Solution, deferred
+
+Bounds = tuple[Scalar | None, Scalar | None]
+Callback = Callable[[Solution], object]
+
+
+class LoopOptions(TypedDict, total=False):
+    """The keyword arguments of every iterative solver; see `IterativeSolver`."""
+
+    iterations: int
+    tol: float
+    gradient: Literal["unrolled", "implicit"]
+    checkpoint: bool
+    learn_schedule: bool
+    callback: Callback | None
+    fused: bool
+
+
+class IterativeSolver(Solver):
+    """A solver that repeats a step.
+
+    Args:
+        iterations: The most steps to take.
+        tol: A problem stops once a step changes it by less than this, relatively. With 0, all steps are taken
+            and nothing is read back from the device.
+        gradient: "unrolled" is the exact derivative of the steps. "implicit" is that of the minimiser, in memory
+            that does not grow with `iterations`; it warns if the solve has not converged.
+        checkpoint: Keep only each step's state for an unrolled gradient, and recompute the rest.
+        learn_schedule: Register the parameter `schedule`, of shape (iterations, 2): the logarithms of factors on
+            the weight and on the step size at each step. It starts at zero.
+        callback: Called with the `Solution` so far after each step.
+        fused: Compile the elementwise work.
+    """
+
+    weight: Scalar
+    lower: Scalar | None
+    upper: Scalar | None
+    _default_iterations, _default_tol = 200, 1e-5
+
+    def __init__(
+        self,
+        weight: Scalar,
+        psf_weight: Scalar,
+        regularizer: nn.Module,
+        bounds: Bounds | None,
+        *,
+        iterations: int | None = None,
+        tol: float | None = None,
+        gradient: Literal["unrolled", "implicit"] = "unrolled",
+        checkpoint: bool = False,
+        learn_schedule: bool = False,
+        callback: Callback | None = None,
+        fused: bool = False,
+    ) -> None:
+        super().__init__(psf_weight, regularizer, fused)
+        hold(self, "weight", check_weight("weight", weight))
+        for name, side in zip(("lower", "upper"), check_bounds(bounds), strict=True):
+            hold(self, name, side)
+        self.iterations = check_count(
+            "iterations", self._default_iterations if iterations is None else iterations
+        )
+        self.tol = float(check_weight("tol", self._default_tol if tol is None else tol))
+        check_choice("gradient", gradient, ("unrolled", "implicit"))
+        if gradient == "implicit" and (checkpoint or learn_schedule):
+            raise ValueError(
+                'checkpoint and learn_schedule concern single steps, so they need gradient="unrolled"'
+            )
+        self.gradient, self.checkpoint, self.callback = gradient, checkpoint, callback
+        self.schedule = nn.Parameter(torch.zeros(self.iterations, 2)) if learn_schedule else None
+
+    @abstractmethod
+    def _iteration(self, problem: Problem, stride: Tensor | float) -> Iteration:
+        """The method on this problem, with its step size multiplied by `stride`."""
+
+    def forward(
+        self,
+        b: Tensor,
+        blur: Operator,
+        *,
+        weight: Scalar | None = None,
+        psf_weight: Scalar | None = None,
+        initial: Tensor | None = None,
+        mask: Tensor | None = None,
+    ) -> Solution:
+        """Solve, from the image `initial` if given, and ignoring the pixels of `b` where `mask` is true."""
+        weight, box = self.weight if weight is None else weight, (self.lower, self.upper)
+        return self._run(self._loop, b, blur, weight, psf_weight, bounds=box, initial=initial, mask=mask)
+
+    def _can_split(self) -> bool:
+        return self.callback is None and super()._can_split()
+
+    def _loop(self, problem: Problem, present: Callable[[Solution], Solution]) -> Solution:
+        # Fields of the solution are computed later, by when the caller may have changed these in place.
+        problem = replace(problem, data=problem.data.clone(), weight=problem.weight.clone())
+        iteration = self._at(problem, 0)
+        implicit = self.gradient == "implicit" and torch.is_grad_enabled()
+        count, active, all_active = problem.each(0, torch.long), problem.each(True, torch.bool), True
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
+            state = iteration.start()
+            for k in range(self.iterations):
+                iteration = iteration if self.schedule is None or k == 0 else self._at(problem, k)
+                new = self._step(iteration, state)
+                if not all_active:
+                    new = {key: torch.where(active, value, state[key]) for key, value in new.items()}
+                count = count + active
+                if self.tol > 0:
+                    with torch.no_grad():
+                        change = iteration.change(state, new)
+                    active = active & ~(change <= self.tol)
+                    remaining = int(active.sum())
+                    all_active = remaining == active.numel()
+                state = new
+                if self.callback is not None:
+                    self.callback(present(_solution(iteration, state, count, active)))
+                if self.tol > 0 and remaining == 0:
+                    break
+        if implicit:
+            state = attach_gradient(iteration, state, k + 1, self.tol)
+        return _solution(iteration, state, count, active)
+
+    def _at(self, problem: Problem, k: int) -> Iteration:
+        if self.schedule is None:
+            return self._iteration(problem, 1.0)
+        factor, stride = self.schedule[min(k, len(self.schedule) - 1)].to(problem.data).exp()
+        return self._iteration(replace(problem, weight=problem.weight * factor), stride)
+
+    def _step(self, iteration: Iteration, state: State) -> State:
+        if self.checkpoint and torch.is_grad_enabled():
+            return recompute(iteration.step, state, use_reentrant=False)
+        return iteration.step(state)
+
+
+def check_bounds(bounds: Bounds | None) -> Bounds:
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds is a pair (lower, upper), either of which may be None, not {bounds!r}")
+    lower, upper = (side if side is None or isinstance(side, Tensor) else float(side) for side in bounds)
+    low, high = (
+        side if isinstance(side, float) else end for side, end in ((lower, -math.inf), (upper, math.inf))
+    )
+    if not low <= high:
+        raise ValueError(f"the lower bound must not be above the upper one, but bounds={bounds}")
+    return lower, upper
+
+
+def _solution(iteration: Iteration, state: State, count: Tensor, active: Tensor) -> Solution:
+    problem = iteration.problem
+    state = {key: state[key] for key in ("image", "correction") if key in state}  # Lets the rest go.
+    return deferred(
+        iteration.image(state).clone(memory_format=torch.contiguous_format),
+        psf=lambda: iteration.plan(state).taps,
+        objective=partial(iteration.objective, state),
+        iterations=lambda: count,
+        converged=lambda: ~active,
+        weight=lambda: problem.each(0.0) + problem.weight,
+    )

@@ -1,0 +1,48 @@
+"""The problem that RSTLS has at each frequency (Beck, Ben-Tal and Kanzow, 2008, section 4).
+
+Minimise |αx - β|² / (1 + |x|²) + c·|x|². With a = |α|² and b = |β|², the global minimiser is x = g·conj(α)·β,
+where the gain g is the only positive root of
+
+    P(g) = c·g·(1 + y)² + y + (a - b)·g - 1,    y = |x|² = a·b·g².
+
+Unlike the root in |x|, the gain is smooth where α or β vanishes. P is convex for g > 0, so Newton's method
+descends straight to the root from any upper bound.
+"""
+
+import torch
+from torch import Tensor
+
+
+def optimal_gain(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """The root g, for a > 0. It is differentiable twice."""
+    scale = (a + b + c).detach().reciprocal()  # The problem is homogeneous, and this keeps it in range.
+    a, b, c = a * scale, b * scale, c * scale
+    coefficients = a * b, a - b + c, c
+    fixed = [coefficient.detach() for coefficient in coefficients]
+    gain = _upper_bound(*fixed)
+    for _ in range(4 if gain.dtype == torch.float64 else 2):
+        gain = _newton(gain, *fixed)
+    # At the root, a Newton step's derivative is the implicit one, -∂P/P'; a second step makes the next exact.
+    return _newton(_newton(gain, *coefficients), *coefficients) * scale
+
+
+def _newton(g: Tensor, m: Tensor, q: Tensor, c: Tensor) -> Tensor:
+    """g - P/P' for P = c·g·y·(2 + y) + y + q·g - 1 and y = m·g², arranged so that nothing cancels."""
+    mg = m * g
+    y = mg * g
+    cy = c * y
+    numerator = torch.addcmul(g.new_ones(()), cy, g, value=4)
+    slope = torch.addcmul(torch.add(q, mg, alpha=2).add_(cy, alpha=6), cy, y, value=5)
+    return torch.addcmul(numerator, numerator, y) / slope
+
+
+def _upper_bound(m: Tensor, q: Tensor, c: Tensor) -> Tensor:
+    """The lesser of two bounds, one of which is always near the root."""
+    tiny = torch.finfo(m.dtype).tiny
+    m, deficit = m + tiny, q.neg().relu()
+    # Without its terms in c·y, P is quadratic.
+    quadratic = torch.addcdiv(2 / torch.addcmul(4 * m, q, q).sqrt().add_(q.abs()), deficit, m)
+    # Those terms must make up the deficit in q·g, and the constant 1 unless y does.
+    for_deficit = deficit / ((c + deficit) * c).sqrt().add_(c).add_(tiny)
+    for_constant = (m / torch.addcmul(m, c, c, value=4)).log().mul_(1 / 3).exp()
+    return torch.minimum(quadratic, for_deficit.add_(for_constant).sqrt() / m.sqrt())

@@ -1,0 +1,90 @@
+"""Rules that choose the weight of `Tikhonov` from the data. They are good first weights for `RSTLS` too."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import Scalar, check_weight, eps, tiny
+from torchstls.numerics.roots import find_root
+from torchstls.operators.base import Operator
+from torchstls.operators.plan import largest_per_problem
+from torchstls.solvers.direct import Tikhonov
+from torchstls.solvers.problem import Problem
+from torchstls.solvers.solution import Solution
+from torchstls.solvers.spectral import Spectra
+
+_Rule = Callable[[Spectra, Tensor, Tensor], Tensor]
+_GRID = 40
+
+
+def gcv_weight(b: Tensor, blur: Operator, *, regularizer: nn.Module | None = None) -> Tensor:
+    """For each problem, the weight that minimises ‖Ax - b‖² / trace(I - influence)².
+
+    This is generalised cross-validation. It needs no noise level, and is differentiable.
+    """
+    return _choose(_cross_validate, "gcv_weight", b, blur, regularizer, 0.0)
+
+
+def discrepancy_weight(
+    b: Tensor, blur: Operator, noise: Scalar, *, regularizer: nn.Module | None = None
+) -> Tensor:
+    """For each problem, the weight at which the root mean square of Ax - b is `noise`. It is differentiable.
+
+    >>> blur = ts.PeriodicBlur(torch.ones(1), ndim=1)
+    >>> discrepancy_weight(torch.tensor([4.0]), blur, noise=3.0)
+    tensor(3.0000)
+    """
+    check_weight("noise", noise, zero=False)
+    return _choose(_meet_discrepancy, "discrepancy_weight", b, blur, regularizer, noise)
+
+
+def _choose(
+    rule: _Rule, name: str, b: Tensor, blur: Operator, regularizer: nn.Module | None, noise: Scalar
+) -> Tensor:
+    def solve(problem: Problem, _: object) -> Solution:
+        spectra = Spectra(problem, name)
+        balance = problem.plan.peak_power() / largest_per_problem(spectra.roughness, problem.ndim)
+        middle = problem.each(0.0) + balance.detach().log()
+        return spectra.solution(rule(spectra, middle + 2 * math.log(eps(middle)), middle + 18).exp())
+
+    return Tikhonov(0.0, regularizer=regularizer)._run(solve, b, blur, noise, None, name="noise").weight
+
+
+def _lost(spectra: Spectra, log_weight: Tensor) -> Tensor:
+    """The share of each frequency of the data that stays in the residual."""
+    stiffness = log_weight.exp() * spectra.roughness
+    return stiffness / (spectra.blur.power + stiffness)
+
+
+def _cross_validate(spectra: Spectra, low: Tensor, high: Tensor) -> Tensor:
+    total, energy = spectra.transform.total, spectra.energy + tiny(low)
+
+    def score(log_weight: Tensor) -> Tensor:
+        lost = _lost(spectra, log_weight)
+        share = lost / total(lost)
+        return total(energy * share * share)
+
+    def slope(log_weight: Tensor) -> Tensor:
+        """Of the score's logarithm, halved."""
+        lost = _lost(spectra, log_weight)
+        share = lost / total(lost)
+        misfit = energy * share * share
+        return total(share * lost) - total(misfit * lost) / total(misfit)
+
+    spacing = (high - low) / _GRID
+    with torch.no_grad():  # The score may have several minima, so a grid picks the valley.
+        best = torch.stack([score(low + k * spacing) for k in range(_GRID + 1)]).argmin(0)
+    return find_root(slope, low + (best - 1) * spacing, low + (best + 1) * spacing, halvings=6)
+
+
+def _meet_discrepancy(spectra: Spectra, low: Tensor, high: Tensor) -> Tensor:
+    problem = spectra.problem
+    target = problem.weight**2 * math.prod(problem.data.shape[-problem.ndim - 1 :])
+
+    def surplus(log_weight: Tensor) -> Tensor:
+        misfit = spectra.transform.total(spectra.energy * _lost(spectra, log_weight) ** 2)
+        return (misfit / target + tiny(low)).log()
+
+    return find_root(surplus, low, high)
