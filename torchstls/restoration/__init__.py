@@ -1,0 +1,1 @@
+"""`restore`: estimate what is unknown, correct the PSF, and deconvolve."""
