@@ -1,0 +1,122 @@
+"""What holds for every solver: batches, types, devices and results."""
+
+import dataclasses
+import pickle
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import torchstls as ts
+from tests.reference import BLURS, peaked, rand
+from torchstls.solvers import base
+
+DIRECT = {"Tikhonov": ts.Tikhonov, "RSTLS": ts.RSTLS, "CSTLS": ts.CSTLS}
+ITERATIVE = {
+    "ADMM": lambda w, **o: ts.ADMM(w, **o),
+    "ADMM with a correction": lambda w, **o: ts.ADMM(w, 5.0, bounds=(0, 1), simplex=True, **o),
+    "SPA": lambda w, **o: ts.SPA(w, 5.0, accelerated=True, **o),
+    "SFISTA": lambda w, **o: ts.SFISTA(w, regularizer=ts.TV(), restart=True, **o),
+    "GaussNewton": lambda w, **o: ts.GaussNewton(w, 5.0, inner_iterations=4, **o),
+}
+EVERY = pytest.mark.parametrize("name", DIRECT | ITERATIVE)
+
+
+def make(name, weight=0.05, **options):
+    return DIRECT[name](weight) if name in DIRECT else ITERATIVE[name](weight, **{"iterations": 3, "tol": 0, **options})
+
+
+@EVERY
+@pytest.mark.parametrize("pixels", [2**18, 100])
+def test_no_result_depends_on_a_batch_mate(name, pixels, monkeypatch):
+    monkeypatch.setattr(base, "_CACHED_PIXELS", pixels)
+    b, psf = rand(3, 2, 6, 7) * torch.tensor([1, 0.01, 0.5]).view(3, 1, 1, 1), rand(3, 1, 3, 3) / 4
+    weights = torch.tensor([0.1, 1e-3, 0.02], dtype=torch.float64)
+    together = make(name, weights, iterations=25, tol=2e-2)(b, ts.PeriodicBlur(psf))
+    for i in range(3):
+        alone = make(name, weights[i].item(), iterations=25, tol=2e-2)(b[i], ts.PeriodicBlur(psf[i]))
+        for field in dataclasses.fields(alone):
+            assert_close(getattr(together, field.name)[i], getattr(alone, field.name))
+    assert name in DIRECT or len(set(together.iterations.tolist())) > 1
+
+
+@pytest.mark.parametrize(
+    ("lead", "psf_lead", "image_lead", "result_lead"),
+    [((), (), (), ()), ((3,), (), (3,), ()), ((), (3,), (3,), (3,)), ((2, 3), (), (2, 3), (2, 1)), ((4, 2, 3), (3,), (4, 2, 3), (4, 2, 3))],
+)
+@pytest.mark.parametrize("name", ["RSTLS", "SPA"])
+def test_shapes(name, lead, psf_lead, image_lead, result_lead):
+    solution = make(name)(torch.rand(*lead, 5, 5), ts.PeriodicBlur(torch.rand(*psf_lead, 5, 5)))
+    assert solution.image.shape == (*image_lead, 5, 5)
+    assert solution.psf.shape == (*result_lead, 5, 5)
+    assert solution.objective.shape == solution.converged.shape == solution.iterations.shape == image_lead[:-1]
+
+
+@EVERY
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_and_autocast_compute_in_float32(name, dtype, device):
+    b, blur = torch.rand(6, 7).to(device, dtype), ts.ReflexiveBlur(ts.psf.gaussian(0.6, 3)).to(device)
+    expected = make(name)(b.float(), blur).image
+    assert_close(make(name)(b, blur).image, expected.to(dtype))
+    assert_close(blur(b), blur(b.float()).to(dtype))
+    with torch.autocast(device.type, dtype):
+        assert_close(make(name)(b.float(), blur).image, expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, kind) for name in DIRECT | ITERATIVE for kind in ("periodic", "symmetric")]
+    + [("ADMM", kind) for kind in ("reflexive", "zero", "valid", "full")]
+    + [("SFISTA", "kronecker"), ("SPA", "valid"), ("GaussNewton", "zero"), ("schur", "full")],
+)
+def test_fake_cuda_tensors_stay_on_their_device_and_are_never_read(name, kind):
+    kinds = BLURS | {"symmetric": lambda psf: ts.ReflexiveBlur(psf, symmetric=True), "kronecker": ts.KroneckerBlur}
+    schur = ts.GaussNewton(0.1, linear_solver="schur", iterations=1, tol=0)
+    with FakeTensorMode():
+        blur, b = kinds[kind](torch.empty(3, 3, device="cuda")), torch.empty(2, 1, 4, 4, device="cuda")
+        solution = (schur if name == "schur" else make(name, iterations=1))(b, blur)
+        results = [blur(blur.adjoint(b)), *(getattr(solution, f.name) for f in dataclasses.fields(solution))]
+    assert {result.device.type for result in results} == {"cuda"}
+
+
+@EVERY
+def test_fields_read_late_ignore_later_changes(name):
+    b, blur, weight = rand(6, 6), ts.PeriodicBlur(peaked(3, 3)), torch.tensor(0.05, dtype=torch.float64)
+    expected = pickle.loads(pickle.dumps(make(name)(b, blur)))
+    solution = make(name, weight)(b, blur)
+    for tensor in (b, weight, solution.image):
+        tensor.zero_()
+    assert_close((solution.objective, solution.psf), (expected.objective, expected.psf))
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        solution.psf = b
+
+
+@pytest.mark.parametrize("name", ITERATIVE)
+def test_stopping_and_callback(name):
+    b, blur, seen = rand(6, 6), ts.PeriodicBlur(peaked(3, 3)), []
+    solution = make(name, iterations=4, callback=seen.append)(b, blur)
+    assert [step.iterations.item() for step in seen] == [1, 2, 3, 4]
+    assert torch.equal(seen[-1].image, solution.image)
+    assert not solution.converged
+    solution = make(name, iterations=500, tol=1e-3)(b, blur)
+    assert solution.converged
+    assert solution.iterations < 500
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ts.RSTLS(-1.0), "weight must be zero or positive"),
+        (lambda: ts.RSTLS(1.0, 0.0), "psf_weight must be positive"),
+        (lambda: ts.CSTLS(0.0), "bound must be positive"),
+        (lambda: ts.ADMM(1.0, bounds=(1, 0)), "lower bound"),
+        (lambda: ts.ADMM(1.0, iterations=0), "iterations"),
+        (lambda: ts.ADMM(1.0, gradient="exact"), "'unrolled', 'implicit'"),
+        (lambda: ts.RSTLS(torch.ones(3))(torch.ones(2, 3, 5, 5), ts.PeriodicBlur(torch.ones(1, 1))), "each problem"),
+        (lambda: ts.SPA(1.0, 1.0, basis=torch.ones(2, 2, 2))(torch.ones(5, 5), ts.ZeroBlur(torch.ones(3, 3))), "basis"),
+    ],
+)
+def test_errors_name_the_cause(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
