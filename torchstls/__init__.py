@@ -1,8 +1,11 @@
 """Deblurring in PyTorch when the point spread function (PSF) is only roughly known.
 
-The public interface is the names below, and those that `torchstls.psf`, `torchstls.io`, `torchstls.training` and
-the modules of `torchstls.integrations` list in `__all__`.
+The public interface is the names below, and those that `torchstls.psf`, `torchstls.io`, `torchstls.training`
+and the modules of `torchstls.integrations` list in `__all__`.
 """
+
+import importlib
+from types import ModuleType
 
 from torchstls import psf
 from torchstls.operators.blurs import FullBlur, PeriodicBlur, ValidBlur, ZeroBlur
@@ -50,3 +53,10 @@ __all__ = [
     "psf",
     "restore",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the parts that the core does not need when they are first used."""
+    if name in ("integrations", "io", "training"):
+        return importlib.import_module(f"torchstls.{name}")
+    raise AttributeError(f"module 'torchstls' has no attribute {name!r}")
