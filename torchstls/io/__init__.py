@@ -1,0 +1,1 @@
+"""Images, PSFs and settings in files."""

@@ -1,0 +1,44 @@
+"""Text files in the encodings that editors and spreadsheets save."""
+
+import codecs
+from pathlib import Path
+
+MAX_TEXT_BYTES = 1 << 28
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_text(path: Path, errors: str = "strict") -> str:
+    """The text of a Unicode file, with every line ending in a line feed.
+
+    `errors="replace"` suits a caller that needs only the ASCII, and so can ignore a legacy code page.
+    """
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise ValueError(f"it is too large for a text file (over {MAX_TEXT_BYTES >> 20} MiB)")
+    raw = path.read_bytes()
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding, errors)
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise ValueError(f"line {line} is not Unicode text; save the file as UTF-8") from None
+    # Old Windows programs end a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows in the zero half of each ASCII character.
+    even, odd = raw[0:512:2].count(0), raw[1:512:2].count(0)
+    if max(even, odd) > len(raw[:512]) // 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
