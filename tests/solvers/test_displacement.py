@@ -22,4 +22,6 @@ def test_generators_and_factor_match_dense_matrices(kind, shape, size):
     positive, negative = displacement.generators(lambda v: v @ normal, top[:slab], top[-slab:])
     assert_close(positive.T @ positive - negative.T @ negative, normal - z @ normal @ z.T)
     assert len(shape) > 1 or len(positive) + len(negative) == 6
-    assert_close(schur_cholesky(positive, negative, displacement.source), torch.linalg.cholesky(normal, upper=True))
+    assert_close(
+        schur_cholesky(positive, negative, displacement.source), torch.linalg.cholesky(normal, upper=True)
+    )

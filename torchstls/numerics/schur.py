@@ -14,18 +14,20 @@ def schur_cholesky(positive: Tensor, negative: Tensor, source: Tensor) -> Tensor
     """
     n = positive.shape[-1]
     rows = torch.stack([positive, negative], -3)
-    factor = positive.new_zeros(*positive.shape[:-2], n, n + 1)  # The last column is the zero for Z.
+    factor = positive.new_zeros(*positive.shape[:-2], n * n)
     for j in range(n):
         rows = _givens(rows)
         up, down = rows[..., 0, 0, :], rows[..., 1, 0, :]
         # A hyperbolic rotation, in the stable mixed form: the second row is built from the new first one.
         ratio = (down[..., :1] / up[..., :1]).clamp_max(1 - eps(rows))
         cosine = ((1 - ratio) * (1 + ratio)).sqrt()
-        factor[..., j, j:n] = pivot = torch.addcmul(up, ratio, down, value=-1).div_(cosine)
-        down.mul_(cosine).addcmul_(ratio, pivot, value=-1)
-        up.copy_(factor[..., j, :].index_select(-1, source[j:]))
+        up.addcmul_(ratio, down, value=-1).div_(cosine)
+        down.mul_(cosine).addcmul_(ratio, up, value=-1)
+        row = factor[..., j * n : (j + 1) * n + 1]  # The next row's first entry serves as the zero for Z.
+        row[..., j:n] = up
+        up[..., 1:] = row.index_select(-1, source[j + 1 :])
         rows = rows[..., 1:]
-    return factor[..., :n]
+    return factor.unflatten(-1, (n, n))
 
 
 def _givens(rows: Tensor) -> Tensor:

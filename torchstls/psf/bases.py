@@ -10,7 +10,7 @@ def equal_value_basis(psf: Tensor, *, rtol: float | None = None) -> Tensor:
     """The structure matrices of Beck, Sabach and Teboulle (2016), as a basis (p, *psf.shape) for `SPA`.
 
     There is one element for each distinct non-zero value, in rising order. It is the PSF where it has that
-    value, and zero elsewhere. Values within a relative `rtol` count as equal; the default allows for rounding.
+    value, and zero elsewhere. Values within a relative `rtol` count as equal; the default covers rounding.
 
     >>> equal_value_basis(torch.tensor([0.25, 0.5, 0.25]))
     tensor([[0.2500, 0.0000, 0.2500],

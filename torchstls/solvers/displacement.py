@@ -1,9 +1,9 @@
 """The Gauss-Newton system of a Toeplitz problem, solved through its displacement (Kalsi and O'Leary).
 
 M = [X A; √psf_weight·I 0; 0 √weight·L] acts on the correction and the image. Let Z shift each of them by one
-slab along its first axis of space. A shifted unknown gives a shifted output, so MᵀM - Z·MᵀM·Zᵀ consists of the
-first output slab's rows of M, less the last slab's shifted, and of the columns of a few edge unknowns. Those
-take one product with M or MᵀM each, and MᵀM itself is never formed.
+slab along its first axis of space. A shifted unknown gives a shifted output, so MᵀM - Z·MᵀM·Zᵀ consists of
+the first output slab's rows of M, less the last slab's shifted, and of the columns of a few edge unknowns.
+Those take one product with M or MᵀM each, and MᵀM itself is never formed.
 """
 
 import math
@@ -61,7 +61,7 @@ class Displacement:
         """H⁻¹·rhs. Only the last step of iterative refinement is differentiated, which is exact."""
         with torch.no_grad():
             positive, negative = self.generators(normal, first, last)
-            # A ridge at the level of rounding keeps a singular H definite. Its generators are the first slabs.
+            # A ridge as small as rounding keeps a singular H definite. Its generators are the first slabs.
             ridge = self.size * eps(rhs) * positive.square().sum(-2, keepdim=True).amax(-1, keepdim=True)
             heads = (self.edges[:, None] == torch.arange(self.size, device=rhs.device)) & (
                 self.source == self.size

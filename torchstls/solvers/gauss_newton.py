@@ -5,7 +5,7 @@ from typing import Literal, Unpack
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_choice, check_count, dot, eps, is_free_to_read, widest
+from torchstls._tensors import Scalar, check_choice, check_count, dot, eps, hold, is_free_to_read, widest
 from torchstls.regularizers.norms import Quadratic
 from torchstls.solvers.iteration import Iteration, State
 from torchstls.solvers.iterative import Bounds, IterativeSolver, LoopOptions
@@ -19,11 +19,12 @@ class GaussNewton(IterativeSolver):
     """Minimise ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) over x and the taps e together.
 
     Each step solves the problem with the product E(e)·x linearised, and is halved until the objective falls.
-    The first, from x = 0, gives the least squares solution. With a regularizer other than `Quadratic`, or with
-    `bounds`, this is the RSTLN of Beck, Sabach and Teboulle (2016, section 5.1), with FISTA for its steps.
+    The first, from x = 0, gives the least squares solution. With a regularizer other than `Quadratic`, or
+    with `bounds`, this is the RSTLN of Beck, Sabach and Teboulle (2016, section 5.1), with FISTA for its steps.
 
     Args:
         regularizer: `Quadratic()` by default. A weight of 0 gives plain structured total least squares.
+        basis: As for `SPA`: e holds the coefficients of these PSFs instead of the taps. It needs "cg".
         linear_solver: "cg" is matrix-free and preconditioned. "schur" is the paper's fast Cholesky
             factorisation, for small problems that are Toeplitz or block Toeplitz.
         inner_iterations: The most conjugate gradient or FISTA steps in each step.
@@ -34,6 +35,7 @@ class GaussNewton(IterativeSolver):
     """
 
     _default_iterations = 30
+    basis: Tensor | None
 
     def __init__(
         self,
@@ -41,6 +43,7 @@ class GaussNewton(IterativeSolver):
         psf_weight: Scalar = 1.0,
         *,
         regularizer: nn.Module | None = None,
+        basis: Tensor | None = None,
         linear_solver: Literal["cg", "schur"] = "cg",
         bounds: Bounds | None = None,
         inner_iterations: int = 50,
@@ -50,10 +53,14 @@ class GaussNewton(IterativeSolver):
             weight, psf_weight, Quadratic() if regularizer is None else regularizer, bounds, **options
         )
         check_choice("linear_solver", linear_solver, ("cg", "schur"))
-        self.linear_solver, self.inner_iterations = (
-            linear_solver,
-            check_count("inner_iterations", inner_iterations),
-        )
+        if basis is not None and linear_solver == "schur":
+            raise ValueError('a basis has no Toeplitz structure for "schur" to use; use linear_solver="cg"')
+        hold(self, "basis", basis)
+        self.linear_solver = linear_solver
+        self.inner_iterations = check_count("inner_iterations", inner_iterations)
+
+    def _can_split(self) -> bool:
+        return self.basis is None and super()._can_split()
 
     def _precision(self, data: Tensor) -> torch.dtype:
         """The normal equations square the condition number."""
@@ -64,12 +71,14 @@ class GaussNewton(IterativeSolver):
             raise ValueError("GaussNewton takes no mask; use ADMM, SPA or SFISTA")
         if self.linear_solver == "schur":
             check_schur(problem)
-        return _GaussNewton(problem, stride, self.linear_solver == "schur", self.inner_iterations)
+        return _GaussNewton(problem, self.basis, stride, self.linear_solver == "schur", self.inner_iterations)
 
 
 class _GaussNewton(Iteration):
-    def __init__(self, problem: Problem, stride: Tensor | float, schur: bool, inner: int) -> None:
-        super().__init__(problem)
+    def __init__(
+        self, problem: Problem, basis: Tensor | None, stride: Tensor | float, schur: bool, inner: int
+    ) -> None:
+        super().__init__(problem, basis)
         self.stride, self.schur, self.effort = stride, schur, inner
         self.smooth = problem.penalty.degree == 2 and not problem.penalty.box
 

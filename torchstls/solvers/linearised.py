@@ -1,11 +1,12 @@
 """The problem that one Gauss-Newton step solves, and three ways to solve it."""
 
 import math
+from operator import ge
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import space, tiny
+from torchstls._tensors import divide, space, tiny
 from torchstls.numerics.krylov import Map, conjugate_gradients
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.regularizers.penalty import StencilPenalty
@@ -17,6 +18,10 @@ from torchstls.transforms.padding import extend
 from torchstls.transforms.spectral import Cosine, Transform
 
 _MOST_SCHUR = 20_000
+"""The Cholesky factor for this many unknowns takes 3.2 GB."""
+_BOUNDARY_RIDGE = 0.03
+"""The preconditioner's ridge, as a share of the mean response, when its boundary is not the blur's. The wrong
+boundary swamps the weakest frequencies, so they must not be inverted. Anything from 0.01 to 0.1 serves."""
 
 
 def check_schur(problem: Problem) -> None:
@@ -36,9 +41,10 @@ def check_schur(problem: Problem) -> None:
 
 
 class Linearised:
-    """½‖r + A·dx + X·de‖² + ½·psf_weight·‖e + de‖² + weight·R(x + dx), where A includes E(e) and X·de = E(de)·x.
+    """½‖r + A·dx + X·de‖² + ½·psf_weight·‖e + de‖² + weight·R(x + dx).
 
-    The best de for each dx is a small solve, so all three methods look for dx alone.
+    A includes E(e), and X·de = E(de)·x. The best de for each dx is a small solve, so all three methods return
+    dx alone.
     """
 
     def __init__(self, iteration: Iteration, state: State) -> None:
@@ -100,12 +106,21 @@ class Linearised:
             return lambda x: x
         transform: Transform = Cosine(plan.shape) if plan.boundary == "reflexive" else plan.fourier
         response = transform.power(plan.taps)
-        # Where the boundary differs, the weakest frequencies are not to be trusted.
-        doubt = (1e-6 if plan.diagonal is not None else DOUBT) * response.mean(space(ndim), keepdim=True)
-        inverse = 1 / (
-            response + self.problem.weight * self._penalty.stencil.power(transform) + doubt + tiny(self.x)
-        )
-        return lambda x: extend(transform.filter(x, inverse), (0,) * ndim, plan.shape, "zero")
+        smoothing = self.problem.weight * self._penalty.stencil.power(transform) + tiny(self.x)
+        ridge = _BOUNDARY_RIDGE if plan.diagonal is None else 1e-6
+        inverse = 1 / (response + smoothing + ridge * response.mean(space(ndim), keepdim=True))
+
+        def invert(x: Tensor) -> Tensor:
+            return extend(transform.filter(x, inverse), (0,) * ndim, plan.shape, "zero")
+
+        if all(map(ge, plan.out_shape, plan.shape)):
+            return invert
+        # Pixels past the frame are barely seen, which no filter can know. They get a diagonal term as well.
+        squares = plan.taps.square()
+        seen = plan.with_taps(squares).adjoint(torch.ones_like(self.residual))
+        seen = divide(seen, squares.sum(space(ndim), keepdim=True)).clamp(1e-4, 1)
+        border = (1 - seen) / (seen * plan.peak_power() + smoothing.mean(space(ndim), keepdim=True))
+        return lambda x: torch.addcmul(invert(x), border, x)
 
     def solve_by_schur(self) -> Tensor:
         plan, x, correction, ndim = self.plan, self.x, self.correction, self.problem.ndim
@@ -138,6 +153,3 @@ class Linearised:
         rhs = -transposed(self.residual, self._smoothing(x), self.e)
         step = Displacement(blocks, margins, x.device).solve(normal, rows(0), rows(-1), rhs)
         return step[..., split:].reshape(x.shape)
-
-
-DOUBT = 1e-2

@@ -15,7 +15,7 @@ from torchstls.solvers.problem import Problem
 class SPA(IterativeSolver):
     """Minimise ½‖(A + Σ eᵢAᵢ)x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`, from x = b.
 
-    Each step is one proximal gradient step on x and then the exact solve for e, and never raises the objective.
+    Each step is a proximal gradient step on x and then the exact solve for e. None raises the objective.
 
     Args:
         regularizer: `TV()` by default.
