@@ -100,7 +100,7 @@ def is_free_to_read(x: Tensor) -> bool:
 
 
 def constant(build: _Builder) -> _Builder:
-    """Remember `build(like, *sizes)`: tensors that depend only on sizes and on the type and device of `like`."""
+    """Remember `build(like, *sizes)`: tensors that depend only on sizes and on `like`'s type and device."""
     remembered: dict[Hashable, Any] = {}
 
     @functools.wraps(build)
@@ -126,6 +126,12 @@ def hold(module: nn.Module, name: str, value: Any) -> None:
         module.register_buffer(name, value)
     else:
         setattr(module, name, value)
+
+
+def after_loading(module: nn.Module, hook: Callable[[Any, Any], None]) -> None:
+    """Call `hook` after each `load_state_dict`. A module built in compiled code can take no hooks."""
+    if not torch.compiler.is_compiling():
+        module.register_load_state_dict_post_hook(hook)
 
 
 def check_weight(name: str, value: Scalar, *, zero: bool = True, infinite: bool = False) -> Scalar:

@@ -106,8 +106,9 @@ class Operator(nn.Module, ABC):
         )
         if any(n != m and n != 1 and m != 1 for n, m in pairs):
             raise ValueError(
-                f"the PSF's shape {tuple(taps.shape)} does not broadcast against the image's {tuple(like.shape)}: "
-                "the axis before space is channels, so one PSF for each sample needs a channel axis of length 1"
+                f"the PSF's shape {tuple(taps.shape)} does not broadcast against the image's "
+                f"{tuple(like.shape)}: the axis before space is channels, so one PSF for each sample needs a "
+                "channel axis of length 1"
             )
         return tuple(max(pair) for pair in pairs[::-1])
 

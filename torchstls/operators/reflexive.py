@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, eps, is_plain, space, working
+from torchstls._tensors import Shape, after_loading, eps, is_plain, space, working
 from torchstls.operators.blurs import Blur
 from torchstls.operators.convolution import ConvolutionPlan, FourierPlan
 from torchstls.operators.frame import Frame
@@ -37,7 +37,13 @@ class ReflexiveBlur(Blur):
         super().__init__(psf, ndim=ndim, center=center)
         self._looks = symmetric is None
         self.symmetric = is_symmetric(self.psf, self.center) if symmetric is None else symmetric
-        self.register_load_state_dict_post_hook(_look_again)
+        after_loading(self, _look_again)
+
+    def _settle(self, *, may_turn: bool) -> None:
+        """Look a last time, at a PSF from a model. One that may turn need not stay symmetric."""
+        _look_again(self, None)
+        if self._looks:
+            self._looks, self.symmetric = False, self.symmetric and not may_turn
 
     def _plan(self, taps: Tensor, shape: Shape) -> Plan:
         return reflexive_plan(taps, self._center_of(taps), shape, self.symmetric)

@@ -6,7 +6,16 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_choice, hold, no_autocast, per_problem, with_rank, working
+from torchstls._tensors import (
+    Scalar,
+    after_loading,
+    check_choice,
+    hold,
+    no_autocast,
+    per_problem,
+    with_rank,
+    working,
+)
 from torchstls.operators.reflexive import is_symmetric
 from torchstls.regularizers.penalty import Penalty, Shrinkage, StencilPenalty
 from torchstls.regularizers.stencils import Filters, Gradient, Identity, Stencil, laplacian
@@ -44,7 +53,7 @@ class Regularizer(nn.Module, ABC):
         hold(self, "stencil", stencil)
         self.boundary, self._symmetric = boundary, symmetric
         _look(self, None)
-        self.register_load_state_dict_post_hook(_look)
+        after_loading(self, _look)
 
     @abstractmethod
     def _shrinkage(self, like: Tensor, ndim: int) -> Shrinkage:

@@ -56,7 +56,7 @@ class TV(Regularizer):
 
 
 class NormBall(Regularizer):
-    """The constraint ‖Lx‖ ≤ radius, in the norm of order 1, 2 or `math.inf` over all of a problem's responses.
+    """The constraint ‖Lx‖ ≤ radius, in the norm of order 1, 2 or `math.inf` over a problem's responses.
 
     A solver's `weight` has no effect on it, and it adds nothing to the objective.
 

@@ -53,6 +53,8 @@ class Penalty(ABC):
     """How R grows with the scale of the image, as in `Shrinkage`."""
     has_value = True
     """Whether `value` measures R, so that a solver may use it to judge a step."""
+    is_proximal = True
+    """Whether `prox` is known to be the proximal map of something. A denoising network is not."""
     box, fused = UNBOUNDED, False
 
     @abstractmethod
@@ -127,6 +129,8 @@ def _ascend(
 
 class UserPenalty(Penalty):
     """Any module with `prox(x, step)`, and perhaps `value(x)`. Bounds are imposed after its prox."""
+
+    is_proximal = False
 
     def __init__(self, module: Any, ndim: int) -> None:
         self.module, self.ndim, self.has_value = module, ndim, callable(getattr(module, "value", None))

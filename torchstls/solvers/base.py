@@ -81,9 +81,10 @@ class Solver(nn.Module, ABC):
         if mask is not None:
             tensors["data"] = data.masked_fill(mask.bool(), 0)
         limits = [None if side is None else _fit("a bound", side, image_shape, data) for side in bounds]
+        taps = blur._taps()
 
         def present(*pieces: Solution) -> Solution:
-            return _present(pieces, blur if trusted else None, lead, blur._lead(blur._taps()), ndim, b.dtype)
+            return _present(pieces, taps if trusted else None, lead, blur._lead(taps), ndim, b.dtype)
 
         def piece(rows: slice | None) -> Problem:
             parts: dict[str, Any] = {key: _rows(value, rows) for key, value in tensors.items()}
@@ -132,7 +133,7 @@ def _rows(value: Tensor | None, rows: slice | None) -> Tensor | None:
 
 def _present(
     pieces: tuple[Solution, ...],
-    trusted: Operator | None,
+    trusted: Tensor | None,
     lead: Shape,
     psf_lead: Shape,
     ndim: int,
@@ -147,7 +148,7 @@ def _present(
 
     def psf() -> Tensor:
         if trusted is not None:
-            return trusted._taps().to(dtype)
+            return trusted.to(dtype)
         taps = joined("psf")
         return taps if len(lead) > 1 else taps.flatten(0, 2 - len(psf_lead))
 

@@ -18,9 +18,10 @@ from torchstls.solvers.spectral import Spectra
 class RSTLS(Solver):
     """The global minimum of ½‖(A + E)x - b‖² + ½·psf_weight·‖E‖²_F + ½·weight·‖Lx‖².
 
-    E ranges over all operators that the blur's transform diagonalises, so the blur must be a `PeriodicBlur` or a
-    symmetric `ReflexiveBlur`, and the corrected PSF spans the image. If no minimum exists, a solve on the CPU
-    raises `ValueError`, and one on another device, which never waits for it, reports `converged=False`.
+    E ranges over all operators that the blur's transform diagonalises, so the blur must be a `PeriodicBlur`
+    or a symmetric `ReflexiveBlur`, and the corrected PSF spans the image. If no minimum exists, a solve on
+    the CPU raises `ValueError`, and one on another device, which never waits for it, reports
+    `converged=False`.
 
     >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
     >>> RSTLS(weight=1.0)(torch.tensor([5.0]), blur).image  # The paper's Example 1.
@@ -65,7 +66,7 @@ class CSTLS(Solver):
     """The global minimum of ½‖(A + E)x - b‖² + ½·psf_weight·‖E‖²_F subject to ‖Lx‖² ≤ bound.
 
     Strong duality holds, so this is `RSTLS` at the weight that meets the bound, or at weight 0 if that is
-    within it. `solution.weight` is that multiplier. With `psf_weight=math.inf` it is constrained least squares.
+    within it. `solution.weight` is that multiplier. `psf_weight=math.inf` gives constrained least squares.
 
     >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
     >>> CSTLS(bound=4.0)(torch.tensor([5.0]), blur).image.round(decimals=4)

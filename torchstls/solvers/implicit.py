@@ -22,7 +22,10 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 def attach_gradient(iteration: Iteration, final: State, steps: int, tol: float) -> State:
-    """`final`, with the gradient that s = T(s) implies: a cotangent g goes back through one step as (I - T'ᵀ)⁻¹g."""
+    """`final`, with the gradient that s = T(s) implies.
+
+    A cotangent g goes back through one step as (I - T'ᵀ)⁻¹g.
+    """
     settle, state = iteration.fixed_point(final)
     stepped = settle(state)
     if not any(value.requires_grad for value in stepped.values()):
@@ -31,8 +34,8 @@ def attach_gradient(iteration: Iteration, final: State, steps: int, tol: float) 
         change = iteration.change({**final, **state}, {**final, **stepped})
     if (tol > 0 or is_free_to_read(change)) and change.max() > _TRUSTED_CHANGE:
         warnings.warn(
-            f"the solve has not converged (a further step changes it by {float(change.max()):.1e}), so its implicit "
-            'gradient may be far off; raise iterations, lower tol, or use gradient="unrolled"',
+            f"the solve has not converged (a further step changes it by {float(change.max()):.1e}), so its "
+            'implicit gradient may be far off; raise iterations, lower tol, or use gradient="unrolled"',
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -36,7 +36,7 @@ class Iteration(ABC):
     def step(self, state: State) -> State: ...
 
     def begin(self, x: Tensor) -> State:
-        """The state of the model's own unknowns, at the caller's initial image if there is one and else at `x`."""
+        """The state of the model's own unknowns, at the caller's initial image or, with none, at `x`."""
         x = x if self.problem.initial is None else self.problem.initial
         state = {"image": x, "dual": self.problem.penalty.start(x)}
         return state if self.correction is None else {**state, "correction": self.correction.zeros()}
@@ -78,14 +78,16 @@ class Iteration(ABC):
         """A map that leaves the minimiser in place and has no memory or branches, and its part of `state`."""
         problem, correction = self.problem, self.correction
         with torch.no_grad():
-            lipschitz = self.lipschitz(state).detach()
+            fixed = self.lipschitz(state).detach()
 
-        def settle(state: State) -> State:
-            plan, x = self.plan(state), state["image"]
-            x, dual = self.descend(x, plan.adjoint(problem.residual(plan, x)), lipschitz, state["dual"])
+        def settle(moving: State) -> State:
+            plan, x = self.plan(moving), moving["image"]
+            # A minimiser does not depend on the step size, but the fixed point of a denoiser does.
+            lipschitz = fixed if problem.penalty.is_proximal else self.lipschitz({**state, **moving})
+            x, dual = self.descend(x, plan.adjoint(problem.residual(plan, x)), lipschitz, moving["dual"])
             if correction is None:
                 return {"image": x, "dual": dual}
-            e = correction.step(x, state["correction"], problem.residual(plan, x))
+            e = correction.step(x, moving["correction"], problem.residual(plan, x))
             return {"image": x, "dual": dual, "correction": e}
 
         return settle, {key: state[key] for key in ("image", "dual", "correction") if key in state}

@@ -42,11 +42,11 @@ class IterativeSolver(Solver):
         iterations: The most steps to take.
         tol: A problem stops once a step changes it by less than this, relatively. With 0, all steps are taken
             and nothing is read back from the device.
-        gradient: "unrolled" is the exact derivative of the steps. "implicit" is that of the minimiser, in memory
-            that does not grow with `iterations`; it warns if the solve has not converged.
+        gradient: "unrolled" is the exact derivative of the steps. "implicit" is that of the minimiser, in
+            memory that does not grow with `iterations`; it warns if the solve has not converged.
         checkpoint: Keep only each step's state for an unrolled gradient, and recompute the rest.
-        learn_schedule: Register the parameter `schedule`, of shape (iterations, 2): the logarithms of factors on
-            the weight and on the step size at each step. It starts at zero.
+        learn_schedule: Register the parameter `schedule`, of shape (iterations, 2): the logarithms of factors
+            on the weight and on the step size at each step. It starts at zero.
         callback: Called with the `Solution` so far after each step.
         fused: Compile the elementwise work.
     """
@@ -118,7 +118,7 @@ class IterativeSolver(Solver):
             state = iteration.start()
             for k in range(self.iterations):
                 iteration = iteration if self.schedule is None or k == 0 else self._at(problem, k)
-                new = self._step(iteration, state)
+                new = self._step(iteration, state, k)
                 if not all_active:
                     new = {key: torch.where(active, value, state[key]) for key, value in new.items()}
                 count = count + active
@@ -143,8 +143,9 @@ class IterativeSolver(Solver):
         factor, stride = self.schedule[min(k, len(self.schedule) - 1)].to(problem.data).exp()
         return self._iteration(replace(problem, weight=problem.weight * factor), stride)
 
-    def _step(self, iteration: Iteration, state: State) -> State:
-        if self.checkpoint and torch.is_grad_enabled():
+    def _step(self, iteration: Iteration, state: State, k: int) -> State:
+        # The first step fills the plan's memos. Run again it would find them full, and not repeat itself.
+        if self.checkpoint and k > 0 and torch.is_grad_enabled():
             return recompute(iteration.step, state, use_reentrant=False)
         return iteration.step(state)
 

@@ -38,8 +38,8 @@ class Spectra:
         self.problem, self.transform = problem, plan.diagonal.transform
         if not penalty.stencil.is_diagonal(self.transform):
             raise ValueError(
-                f"{caller} needs a stencil with the blur's {self.transform.boundary} boundary, and a reflexive "
-                f'one to be symmetric or "gradient". For any other, {remedy}'
+                f"{caller} needs a stencil with the blur's {self.transform.boundary} boundary, and a "
+                f'reflexive one to be symmetric or "gradient". For any other, {remedy}'
             )
         self.roughness = penalty.stencil.power(self.transform)
         self.data = self.transform.forward(problem.data)
@@ -51,7 +51,7 @@ class Spectra:
         self.doubt = None if problem.psf_weight is None else self.energy * problem.psf_weight.reciprocal()
 
     def gain(self, weight: Tensor) -> tuple[Tensor, _Response, Tensor | None]:
-        """g in x = g·conj(α)·β; the α to use with it; and 1 where neither blur nor stencil sees a frequency."""
+        """g in x = g·conj(α)·β; the α to use with it; and 1 at frequencies that neither α nor l sees."""
         blur, stiffness, unseen = self.blur, weight * self.roughness, None
         if blur.null is not None:
             floor = (4 * eps(weight)) ** 2 * weight * largest_per_problem(self.roughness, self.problem.ndim)
@@ -107,9 +107,9 @@ class Spectra:
         exists = self.transform.total(unseen * doubt) <= (16 * eps(doubt)) ** 2 * self.transform.total(doubt)
         if is_free_to_read(exists) and not exists.all():
             raise ValueError(
-                "no minimum exists: the blur and the regularizer both vanish at a frequency where the data do "
-                'not, so the null spaces of A and L overlap. Use a positive weight with Quadratic("identity"), '
-                "or trust the PSF with psf_weight=math.inf"
+                "no minimum exists: the blur and the regularizer both vanish at a frequency where the "
+                "data do not, so the null spaces of A and L overlap. Use a positive weight with "
+                'Quadratic("identity"), or trust the PSF with psf_weight=math.inf'
             )
         return exists
 
