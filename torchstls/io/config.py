@@ -54,9 +54,9 @@ _SLIPS = {
 
 def _advice(text: str, message: str) -> str:
     """The line that the parser stopped at, and the remedy if the slip is a common one."""
-    place = re.search(r"at line (\d+)", message)
+    place = re.search(r"at line (\d+)|at end of document", message)
     if place is None:
         return ""
-    line = text.split("\n")[int(place[1]) - 1].strip()
+    line = text.split("\n")[int(place[1] or 0) - 1].strip()
     remedy = next((f"; {remedy}" for slip, remedy in _SLIPS.items() if re.search(slip, line)), "")
     return f" in `{line[:80]}`{remedy}"

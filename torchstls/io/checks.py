@@ -1,0 +1,79 @@
+"""What every reader checks before it allocates, and how its failures are told."""
+
+import importlib
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from os import PathLike
+from types import ModuleType
+
+MAX_PIXELS = 4_000_000_000
+"""The default limit on a file's pixels, over all its planes."""
+
+DEFLATE_RATIO = 1032
+"""No deflate stream expands by more than this."""
+
+Part = int | str | None
+"""Which of the images in a file: its number from 0, or its name."""
+
+
+def check_size(shape: Sequence[int], max_pixels: int) -> None:
+    if math.prod(shape) > max_pixels:
+        raise ValueError(
+            f"its header declares {'×'.join(map(str, shape))} pixels, over the limit of {max_pixels:,}; "
+            "if that is right, raise the limit with --max-pixels (max_pixels= in Python)"
+        )
+
+
+def check_complete(needed: float, present: int) -> None:
+    if needed > present:
+        raise ValueError(
+            f"it is truncated: it needs at least {math.ceil(needed):,} bytes, and has {present:,}"
+        )
+
+
+def select(names: Sequence[str], part: int | str) -> int:
+    """The position among `names` of a part that is given by number or by name."""
+    folded = [name.casefold() for name in names]
+    if isinstance(part, int) and 0 <= part < len(names):
+        return part
+    if part in names:
+        return names.index(part)
+    if isinstance(part, str) and part.casefold() in folded:
+        return folded.index(part.casefold())
+    listing = ", ".join(f"{number} {name}".strip() for number, name in enumerate(names))
+    raise ValueError(f"it has no part {part!r}; its parts are {listing}")
+
+
+def select_psf(names: Sequence[str], part: Part) -> int:
+    """The position among a file's arrays of the PSF: the one asked for, the only one, or the one so named."""
+    if part is None and len(names) > 1 and "psf" not in map(str.casefold, names):
+        raise ValueError(
+            f"it holds several arrays ({', '.join(names)}); choose one with --psf-part (part= in Python)"
+        )
+    return select(names, part if part is not None else "psf" if len(names) > 1 else 0)
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import an optional package, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(f"{purpose} need {package}; install it with `pip install {package}`") from error
+
+
+@contextmanager
+def reading(path: str | PathLike[str]) -> Iterator[None]:
+    """Turn whatever a decoder raises for a bad file into a `ValueError` of one line that names the file."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename is not None:
+            raise  # The file is missing or locked, which says nothing about its content.
+        cause = " ".join(str(error).split()) or type(error).__name__
+        if type(error) is not ValueError:
+            cause = f"it is damaged or truncated ({cause})"
+        raise ValueError(f"{path}: {cause}") from error

@@ -1,0 +1,50 @@
+"""MATLAB's .mat files: up to version 7 by SciPy, and version 7.3, which is HDF5, by h5py."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from torchstls.io.checks import Part, check_size, require, select_psf
+from torchstls.io.picture import Picture, from_array
+
+_NUMERIC = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
+
+_Variables = Mapping[str, tuple[tuple[int, ...], str]]
+"""Each variable's shape and MATLAB class."""
+
+
+def read(path: Path, max_pixels: int, part: Part) -> Picture:
+    with open(path, "rb") as file:
+        if scipy.io.matlab.matfile_version(file)[0] == 2:
+            array = _read_hdf5(path, max_pixels, part)
+        else:
+            variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+            name = _choose(variables, max_pixels, part)
+            array = scipy.io.loadmat(file, variable_names=[name])[name]
+    # MATLAB counts rows and columns first, and planes after them.
+    return from_array(array, "YX" + "Q" * (array.ndim - 2))
+
+
+def _read_hdf5(path: Path, max_pixels: int, part: Part) -> np.ndarray:
+    h5py = require("h5py", "MATLAB 7.3 files")
+    with h5py.File(path, "r") as file:
+        variables = {
+            name: (item.shape, bytes(item.attrs.get("MATLAB_class", b"")).decode())
+            for name, item in file.items()
+            if isinstance(item, h5py.Dataset)
+        }
+        return file[_choose(variables, max_pixels, part)][()].T
+
+
+def _choose(variables: _Variables, max_pixels: int, part: Part) -> str:
+    numeric = [name for name, (_, kind) in variables.items() if kind in _NUMERIC]
+    if not numeric:
+        raise ValueError("it holds no full numeric matrix; save the PSF as a variable of its own")
+    matrices = [name for name in numeric if math.prod(variables[name][0]) > 1]
+    names = matrices if matrices and part is None else numeric
+    name = names[select_psf(names, part)]
+    check_size(variables[name][0], max_pixels)
+    return name

@@ -1,0 +1,146 @@
+"""An image, with what its file says about it."""
+
+import string
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from torchstls.io.storage import Storage
+
+Colour = Literal["grey", "rgb", "cmyk"]
+
+COLOURS: dict[Colour, int] = {"grey": 1, "rgb": 3, "cmyk": 4}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """What `read_image` returns. Give it to `write_image` as `like`, and the new file keeps its traits.
+
+    Attributes:
+        pixels: The values, in the file's type and on its scale, laid out as `restore` takes them: independent
+            axes, then channels, then space. A grey photograph is (1, h, w), and a volume is (C, z, h, w).
+        axes: A letter for each axis of `pixels`: C for channels, Z, Y and X for space, T for time, and Q for
+            a stack whose file does not say what it is.
+        alpha: Opacity, with the same axes, or None.
+        colour: What the channels mean. Those of a "grey" picture are separate intensities.
+        dpi: Pixels per inch along X and Y, or None.
+        profile: The ICC colour profile, or None.
+        header: Whatever else the format holds. For FITS, `header.cards` is the astropy header.
+    """
+
+    pixels: np.ndarray = field(repr=False)
+    axes: str
+    alpha: np.ndarray | None = field(default=None, repr=False)
+    colour: Colour = "grey"
+    dpi: tuple[float, float] | None = None
+    profile: bytes | None = field(default=None, repr=False)
+    header: Any = field(default=None, repr=False)
+    _layout: str = field(default="", repr=False)
+    """The axes that the file has, in its order."""
+    _storage: Storage | None = field(default=None, repr=False)
+    """Set where the file's numbers are more than `pixels.dtype` tells."""
+    _exif: bytes | None = field(default=None, repr=False)
+
+    def arranged(self, ndim: int) -> Self:
+        """A view for `restore(..., ndim=ndim)`: 2 takes a stack plane by plane, and 3 as a volume."""
+        depth = "Z" if "Z" in self.axes else "Q"
+        space = {1: "X", 2: "YX", 3: depth + "YX"}.get(ndim)
+        if space is None or not set(space) <= set(self.axes):
+            raise ValueError(f"an image with axes {self._layout} does not have {ndim} axes of space")
+        axes = "".join(axis for axis in self.axes if axis not in "C" + space) + "C" + space
+        alpha = None if self.alpha is None else transposed(self.alpha, self.axes, axes)
+        return replace(self, pixels=transposed(self.pixels, self.axes, axes), alpha=alpha, axes=axes)
+
+
+def assemble(array: np.ndarray, layout: str, alphas: int = 0, **traits: Any) -> Picture:
+    """The picture in an array as its file has it, whose last `alphas` channels are opacity."""
+    if array.dtype.kind not in "buif":
+        raise ValueError(f"it holds {array.dtype} values, and an image must hold real numbers")
+    if array.size == 0 or array.ndim == 0:
+        raise ValueError(f"it holds no image: its shape is {array.shape}")
+    if array.dtype == bool:
+        array = array.astype(np.uint8) * np.uint8(255)
+    elif array.dtype.itemsize > 8:
+        array = array.astype(np.float64)
+    elif not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    layout = _distinct(layout)
+    axes = "".join(axis for axis in layout if axis not in "CZYX") + "C"
+    axes += "".join(axis for axis in "ZYX" if axis in layout)
+    pixels, alpha = transposed(array, layout, axes), None
+    if alphas:
+        pixels, alpha = np.split(pixels, [-alphas], axes.index("C"))
+    return Picture(pixels, axes, alpha, _layout=layout, **traits)
+
+
+def joined(picture: Picture, layout: str | None = None) -> np.ndarray:
+    """The inverse of `assemble`: pixels and opacity in one array, by default in the file's own layout."""
+    array = picture.pixels
+    if picture.alpha is not None:
+        array = np.concatenate([array, picture.alpha], picture.axes.index("C"))
+    return transposed(array, picture.axes, layout or picture._layout)
+
+
+def plane(picture: Picture, kind: str) -> np.ndarray:
+    """The (h, w, channels) array for a format that holds one photograph."""
+    check_plane(picture, kind)
+    array = joined(picture, "YXC")
+    return array.ravel().reshape(array.shape)  # Encoders also check the strides of axes of length 1.
+
+
+def check_plane(picture: Picture, kind: str) -> None:
+    sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+    if sizes.pop("C") != COLOURS[picture.colour] or any(n > 1 for a, n in sizes.items() if a not in "YX"):
+        shape = "×".join(map(str, picture.pixels.shape))
+        raise ValueError(f"{kind} cannot hold a {shape} image with axes {picture.axes}; write a TIFF")
+
+
+def transposed(array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
+    """A view with the `wanted` axes. Those that are added or dropped have length 1."""
+    kept = [axis for axis in axes if axis in wanted]
+    array = array.squeeze(tuple(n for n, axis in enumerate(axes) if axis not in wanted))
+    array = array.transpose([kept.index(axis) for axis in wanted if axis in kept])
+    return np.expand_dims(array, [n for n, axis in enumerate(wanted) if axis not in kept])
+
+
+def guess_axes(shape: tuple[int, ...]) -> str:
+    """Axes for a bare array. One of up to four entries, after or else just before the plane, is channels."""
+    if len(shape) <= 2:
+        return "YX"[2 - len(shape) :]
+    last = "YXC" if shape[-1] <= 4 < min(shape[-3:-1]) else "CYX" if shape[-3] <= 4 else "QYX"
+    return "Q" * (len(shape) - 3) + last
+
+
+def from_array(array: np.ndarray, layout: str | None = None, **traits: Any) -> Picture:
+    """The picture in an array that says nothing of itself. Three channels are taken as RGB."""
+    layout = layout or guess_axes(array.shape)
+    rgb = "C" in layout and array.shape[layout.index("C")] == 3
+    return assemble(array, layout, colour="rgb" if rgb else "grey", **traits)
+
+
+def relabelled(picture: Picture, layout: str) -> Picture:
+    """The same file, with its axes taken to be `layout`."""
+    array, letters = joined(picture), layout.replace("Q", "")
+    sound = set(letters) <= set("TCZYX") and len(set(letters)) == len(letters) and "X" in letters
+    if not sound or len(layout) != array.ndim:
+        raise ValueError(
+            f"axes {layout!r} do not fit its shape {array.shape}: give each axis one of T, C, Z, Y, X, Q"
+        )
+    if layout == picture._layout:
+        return picture
+    if "C" in picture._layout and layout.find("C") == picture._layout.index("C"):
+        alphas = 0 if picture.alpha is None else picture.alpha.shape[picture.axes.index("C")]
+        new, colour = assemble(array, layout, alphas), picture.colour
+    else:
+        new = from_array(array, layout)
+        colour = new.colour
+    return replace(
+        picture, pixels=new.pixels, axes=new.axes, alpha=new.alpha, colour=colour, _layout=new._layout
+    )
+
+
+def _distinct(layout: str) -> str:
+    """Where a letter repeats, the last keeps it and the others get small letters."""
+    spare = iter(string.ascii_lowercase)
+    return "".join(next(spare) if axis in layout[n + 1 :] else axis for n, axis in enumerate(layout))

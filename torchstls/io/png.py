@@ -1,0 +1,107 @@
+"""PNG, by libpng through imagecodecs. That gives only pixels, so the other chunks are carried over here."""
+
+import io
+import logging
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL import Image
+
+from torchstls.io.checks import DEFLATE_RATIO, check_complete, check_size
+from torchstls.io.colour import cmyk_to_rgb
+from torchstls.io.orientation import with_exif
+from torchstls.io.picture import Picture, assemble, plane
+
+_SIGNATURE = 8
+_AFTER_HEADER = 33
+_SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
+_STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs", b"sCAL", b"oFFs", b"tEXt", b"zTXt", b"iTXt"}
+_INCH = 0.0254
+_LARGEST_PROFILE = 1 << 26
+
+# libpng remarks on how it is called for every interlaced file, and then decodes it correctly.
+logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
+
+
+@dataclass(frozen=True)
+class Header:
+    chunks: list[tuple[bytes, bytes]]
+    bilevel: bool = False
+
+
+def read(path: Path, max_pixels: int) -> Picture:
+    with open(path, "rb") as file:
+        width, height, depth, kind = struct.unpack(">16xIIBB", file.read(26))
+    check_size((height, width), max_pixels)
+    raw = path.read_bytes()
+    chunks = [(name, bytes(body)) for name, body in _chunks(raw) if name != b"IDAT"]
+    check_complete(width * height * _SAMPLES[kind] * depth / 8 / DEFLATE_RATIO, len(raw))
+    found = dict(chunks)
+    if b"acTL" in found:
+        raise ValueError("it is an animated PNG; save its frames as separate files, or as a TIFF stack")
+
+    dpi = profile = None
+    if found.get(b"pHYs", b"").endswith(b"\1"):
+        across, down = struct.unpack(">IIx", found[b"pHYs"])
+        dpi = across * _INCH, down * _INCH
+    if b"iCCP" in found:
+        profile = zlib.decompressobj().decompress(found[b"iCCP"].partition(b"\0")[2][1:], _LARGEST_PROFILE)
+    kept = [(name, body) for name, body in chunks if name in _STILL_TRUE and b":Orientation" not in body]
+
+    array = imagecodecs.png_decode(raw)  # Palettes, depths under 8 and transparent colours are expanded.
+    samples = array.size // (width * height)
+    picture = assemble(
+        array,
+        "YXC"[: array.ndim],
+        alphas=1 - samples % 2,
+        colour="rgb" if samples > 2 else "grey",
+        dpi=dpi,
+        profile=profile,
+        header=Header(kept, bilevel=depth == 1 and samples == 1),
+    )
+    return with_exif(picture, found.get(b"eXIf"))
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    if picture.colour == "cmyk":
+        picture = cmyk_to_rgb(picture)
+    header, array = picture.header or Header([]), plane(picture, "PNG")
+    chunks = [(name, body) for name, body in header.chunks if not (picture.dpi and name == b"pHYs")]
+    if picture.dpi:
+        chunks.append((b"pHYs", struct.pack(">IIB", *(round(dots / _INCH) for dots in picture.dpi), 1)))
+    if picture.profile:
+        chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
+    if picture._exif:
+        chunks.append((b"eXIf", picture._exif.removeprefix(b"Exif\0\0")))
+
+    if header.bilevel and array.dtype == np.uint8 and np.isin(array, (0, 255)).all():
+        encoded = _encode_bilevel(array[..., 0] > 0)
+    else:
+        encoded = memoryview(imagecodecs.png_encode(array))
+    file.write(encoded[:_AFTER_HEADER])
+    for name, body in chunks:
+        file.write(struct.pack(f">I4s{len(body)}sI", len(body), name, body, zlib.crc32(name + body)))
+    file.write(encoded[_AFTER_HEADER:])
+
+
+def _encode_bilevel(array: np.ndarray) -> memoryview:
+    buffer = io.BytesIO()
+    Image.fromarray(array).save(buffer, "PNG")
+    return buffer.getbuffer()
+
+
+def _chunks(raw: bytes) -> Iterator[tuple[bytes, memoryview]]:
+    """Each chunk's name and body, up to the closing one, which a truncated file lacks."""
+    start, name = _SIGNATURE, b""
+    while name != b"IEND":
+        check_complete(start + 12, len(raw))
+        length, name = struct.unpack_from(">I4s", raw, start)
+        check_complete(start + 12 + length, len(raw))
+        yield name, memoryview(raw)[start + 8 : start + 8 + length]
+        start += 12 + length

@@ -1,0 +1,104 @@
+"""Writing TIFF."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+from torchstls.io.picture import Picture, joined
+from torchstls.io.tiff import ome
+from torchstls.io.tiff.header import Header
+
+_PHOTOMETRIC = {"grey": PHOTOMETRIC.MINISBLACK, "rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
+_PREDICTABLE = {COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.LZMA, COMPRESSION.ZSTD}
+_LOSSLESS = {COMPRESSION.NONE, COMPRESSION.PACKBITS, *_PREDICTABLE}
+_CLASSIC_BYTES = 2**32 - 2**26
+
+
+def write(file: BinaryIO, picture: Picture) -> None:
+    header, array = (picture.header, joined(picture)) if picture.header else _new(picture)
+    bits, photometric = picture._storage.bits if picture._storage else None, header.photometric
+    if header.inverted and array.dtype.kind == "u":
+        array = array.dtype.type(2 ** (bits or 8 * array.itemsize) - 1) - array
+    elif header.inverted:
+        photometric = PHOTOMETRIC.MINISBLACK
+    colormap = header.colormap
+    if colormap is not None and (array.dtype.kind != "u" or colormap.shape[1] != 256**array.itemsize):
+        photometric, colormap = PHOTOMETRIC.MINISBLACK, None
+    if header.bilevel and array.dtype == np.uint8 and np.isin(array, (0, 255)).all():
+        array = array > 0
+
+    compression = header.compression if header.compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
+    if bits:  # Only plain samples can be packed.
+        compression = COMPRESSION.NONE
+    elif array.dtype == bool and compression == COMPRESSION.NONE:
+        compression = COMPRESSION.PACKBITS
+    plain = compression == COMPRESSION.NONE
+    predictable = compression in _PREDICTABLE and array.dtype.kind != "b"
+    predictable &= array.dtype.kind == "f" or array.itemsize < 8
+    planar = "S" in header.axes and not header.axes.endswith("S")
+    with tifffile.TiffWriter(
+        file, byteorder=header.byteorder, bigtiff=array.nbytes > _CLASSIC_BYTES, ome=False
+    ) as writer:
+        writer.write(
+            _blocks(array, header.byteorder) if plain and not bits else array,
+            shape=array.shape,
+            dtype=array.dtype,
+            photometric=photometric,
+            planarconfig=("separate" if planar else "contig") if "S" in header.axes else None,
+            extrasamples=header.extrasamples or None,
+            bitspersample=bits,
+            compression=compression,
+            predictor=header.predictor and predictable,
+            tile=None if plain or not header.tile or any(n % 16 for n in header.tile) else header.tile,
+            colormap=colormap,
+            iccprofile=picture.profile,
+            resolution=header.resolution,
+            resolutionunit=header.unit,
+            software="torchstls",
+            extratags=header.tags,
+            **_description(header, array),
+        )
+
+
+def _blocks(array: np.ndarray, byteorder: Any) -> Iterator[bytes]:
+    """An array would be written by NumPy, which goes past Python's buffer and can miss a full disk."""
+    dtype = array.dtype.newbyteorder(byteorder or "=")
+    for block in np.nditer(
+        array, ["external_loop", "buffered"], op_dtypes=[dtype], order="C", buffersize=2**20
+    ):
+        yield np.asarray(block).tobytes()
+
+
+def _new(picture: Picture) -> tuple[Header, np.ndarray]:
+    """A header for a picture from another format. Colours are a pixel's samples; other channels, pages."""
+    alphas = 0 if picture.alpha is None else picture.alpha.shape[picture.axes.index("C")]
+    layout = "".join(axis for axis in picture.axes if axis in picture._layout + "YX")
+    layout = layout if "Y" in layout else layout.replace("X", "YX")
+    axes = "".join(axis if axis.isupper() else "Q" for axis in layout)
+    if picture.colour != "grey" or alphas:
+        layout, axes = layout.replace("C", "") + "C", axes.replace("C", "") + "S"
+    header = Header(
+        axes=axes,
+        photometric=_PHOTOMETRIC[picture.colour],
+        extrasamples=(EXTRASAMPLE.UNASSALPHA,) * alphas,
+        resolution=picture.dpi,
+        unit=RESUNIT.INCH if picture.dpi else None,
+    )
+    return header, joined(picture, layout)
+
+
+def _description(header: Header, array: np.ndarray) -> dict[str, Any]:
+    if header.kind == "ome":
+        planes = math.prod(n for n, axis in zip(array.shape, header.axes, strict=True) if axis not in "YXS")
+        return {
+            "description": ome.describe(header.description, header.series, array.dtype, planes),
+            "metadata": None,
+        }
+    description = header.description.encode() or None
+    if header.kind == "imagej" or (set(header.axes) <= set("YXS") and not header.metadata):
+        return {"description": description, "metadata": None}
+    return {"description": description, "metadata": {"axes": header.axes, **header.metadata}}
