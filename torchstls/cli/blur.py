@@ -1,0 +1,43 @@
+"""`torchstls blur`."""
+
+import os
+from argparse import Namespace
+
+import numpy as np
+import torch
+
+from torchstls._tensors import space
+from torchstls.cli import pipeline
+from torchstls.cli.command import Command, Item, Result, not_finite
+from torchstls.io import Picture
+from torchstls.operators.blurs import Blur, PeriodicBlur, ZeroBlur
+from torchstls.operators.reflexive import ReflexiveBlur
+
+BLURS: dict[str, type[Blur]] = {"reflexive": ReflexiveBlur, "periodic": PeriodicBlur, "zero": ZeroBlur}
+
+
+def run(options: Namespace) -> int:
+    return pipeline.run(BlurCommand(options))
+
+
+class BlurCommand(Command):
+    def bad_pixels(self, picture: Picture) -> None:
+        if not_finite(picture) is not None:
+            raise ValueError("it has NaN or infinite pixels; `torchstls restore --mask nan` can fill them in")
+
+    def solve(self, items: list[Item]) -> list[Result]:
+        batch, ndim = self.gather(items), items[0].ndim
+        batch = batch if batch.dtype == torch.float64 else batch.float()
+        taps = items[0].taps.mean(0).to(batch)
+        total = taps.sum(space(ndim), keepdim=True)
+        if not (total > 0).all():
+            raise ValueError("the PSF must have a positive sum")
+        blurred = BLURS[self.options.boundary](taps / total, ndim=ndim)(batch).cpu()
+        if self.options.noise:
+            for image, item in zip(blurred, items, strict=True):
+                random = np.random.default_rng(
+                    [self.options.seed % 2**64, *os.fsencode(item.job.source.name)]
+                )
+                noise = torch.from_numpy(random.standard_normal(image.shape, np.float32))
+                image.add_(noise, alpha=self.options.noise)
+        return [Result(image) for image in self.scatter(blurred, items)]

@@ -1,0 +1,54 @@
+"""Options from a TOML file. Its keys are the long options, and its values pass the same checks."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from torchstls.cli.psfs import is_model
+from torchstls.io.config import check_keys, read_toml
+
+_PATHS = ("inputs", "psf", "output", "mask", "save_psf", "figure")
+
+
+def read(path: str, command: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """The settings at the top of the file, or in a table named after the command."""
+    table = read_toml(path)
+    section = table.pop(command) if isinstance(table.get(command), dict) else {}
+    settings: dict[str, Any] = {}
+    for key, value in [*table.items(), *section.items()]:
+        if key.replace("-", "_") in settings:
+            raise ValueError(f"{path}: {key} is set twice")
+        settings[key.replace("-", "_")] = value
+    actions = {action.dest: action for action in parser._actions if action.dest not in ("help", "config")}
+    check_keys(settings, actions, path)
+    for key, value in settings.items():
+        try:
+            settings[key] = _convert(actions[key], value, Path(path).parent)
+        except (ValueError, argparse.ArgumentTypeError) as error:
+            raise ValueError(f"{path}: {key}: {error}") from None
+    return settings
+
+
+def _convert(action: argparse.Action, value: Any, folder: Path) -> Any:
+    if action.nargs == 0:
+        if not isinstance(value, bool):
+            raise ValueError(f"expected true or false, without quotes, not {value!r}")
+        return value
+    items = value if isinstance(value, list) else [value]
+    if action.nargs in ("+", "*"):
+        return [_convert_one(action, item, folder) for item in items]
+    return _convert_one(action, ",".join(map(str, items)) if action.dest == "bounds" else value, folder)
+
+
+def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
+    if action.dest == "fused" and isinstance(value, bool):
+        return "on" if value else "off"
+    if type(value) not in (str, int, float):
+        raise ValueError(f"expected a number or text, not {value!r}")
+    text = str(value).strip()
+    if action.dest in _PATHS and not is_model(text) and (action.dest, text) != ("mask", "nan"):
+        return str(folder / Path(text).expanduser()) + "/" * text.endswith("/")
+    value = action.type(text) if callable(action.type) else text
+    if action.choices and value not in action.choices:
+        raise ValueError(f"expected one of {', '.join(map(str, action.choices))}, not {value!r}")
+    return value

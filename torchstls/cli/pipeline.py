@@ -1,0 +1,143 @@
+"""Many files through one command: a thread reads ahead, the device solves, and a thread writes behind."""
+
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import torch
+from tqdm import tqdm
+
+from torchstls.cli import console
+from torchstls.cli.command import Command, Item, Result
+from torchstls.cli.jobs import Job, plan
+from torchstls.cli.ranks import Rank
+from torchstls.io.atomic import remove_drafts
+
+BATCH_VALUES = 1 << 23
+"""The most values in a batch. A larger image is alone in memory: nothing is read or written beside it."""
+
+
+def run(command: Command) -> int:
+    """Carry out this rank's share of the files, and return the exit status."""
+    options, rank = command.options, Rank.current()
+    whole = plan(options, command.files)
+    share = whole.jobs[rank.index :: rank.count]
+    remove_drafts(path for job in share for path in job.outputs.values())
+    jobs = share if options.overwrite else list(_unfinished(share, whole.to_folder))
+
+    name = f"rank {rank.index} of {rank.count}" if rank.count > 1 else ""
+    hidden = options.quiet or len(jobs) < 2
+    with tqdm(total=len(jobs), desc=name, unit="file", disable=hidden, leave=False) as progress:
+        pipeline = _Pipeline(command, jobs, progress)
+        pipeline.run()
+    if whole.to_folder and not options.quiet:
+        counts = {
+            "written": pipeline.written,
+            "failed": pipeline.failed,
+            "not tried": len(jobs) - pipeline.written - pipeline.failed,
+            "skipped as already there (--overwrite replaces them)": len(share) - len(jobs),
+        }
+        summary = ", ".join(f"{n} {what}" for what, n in counts.items() if n or what == "written")
+        console.say(f"{name}: {summary}" if name else summary)
+    rank.wait_for_all()
+    return int(pipeline.written < len(jobs))
+
+
+def _unfinished(jobs: list[Job], to_folder: bool) -> Iterator[Job]:
+    """In a folder, an output that exists is an earlier run's, and whole. One named outright is an error."""
+    for job in jobs:
+        missing = {key: path for key, path in job.outputs.items() if not path.is_file()}
+        for key in job.outputs.keys() - missing.keys():
+            if not to_folder:
+                raise ValueError(f"{job.outputs[key]} exists; give --overwrite to replace it")
+        if missing:
+            yield Job(job.source, missing)
+
+
+class _Pipeline:
+    def __init__(self, command: Command, jobs: list[Job], progress: tqdm) -> None:
+        self.command, self.jobs, self.progress = command, jobs, progress
+        self.batch_size: int = command.options.batch_size
+        self.written, self.disk_full = 0, False
+        self._failures: list[Job] = []
+
+    @property
+    def failed(self) -> int:
+        return len(self._failures)
+
+    def run(self) -> None:
+        batches, remaining = self._batches(), len(self.jobs)
+        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+            ahead: Future[list[Item] | None] | None = None
+            behind = writer.submit(self._write, [])
+            while not self.disk_full and (batch := ahead.result() if ahead else next(batches, None)):
+                large = batch[0].values > BATCH_VALUES
+                ahead = None if large else reader.submit(next, batches, None)
+                self.command.expect(batch[0], remaining - self.failed)
+                results = list(self._solve(batch))
+                remaining -= len(results)
+                behind.result()
+                behind = writer.submit(self._write, results)
+                if large:
+                    behind.result()
+                del batch, results
+            behind.result()
+
+    def _batches(self) -> Iterator[list[Item]]:
+        """Images that can be solved together. Portraits wait for portraits, as long as memory allows."""
+        waiting: dict[object, list[Item]] = {}
+        for job in self.jobs:
+            try:
+                item = self.command.load(job)
+            except Exception as error:
+                self._fail(job, error)
+                continue
+            kind = item.kind
+            if (len(waiting.get(kind, ())) + 1) * item.values > BATCH_VALUES and kind in waiting:
+                yield waiting.pop(kind)
+            waiting.setdefault(kind, []).append(item)
+            full = len(waiting[kind]) >= self.batch_size or item.values > BATCH_VALUES
+            del item
+            if full:
+                yield waiting.pop(kind)
+            while sum(each.values for group in waiting.values() for each in group) > BATCH_VALUES:
+                yield waiting.pop(next(iter(waiting)))
+        yield from waiting.values()
+
+    def _solve(self, items: list[Item]) -> Iterator[tuple[Item, Result]]:
+        """A batch that fails is halved, which both fits it in memory and singles out a bad image."""
+        if len(items) <= self.batch_size:
+            try:
+                yield from zip(items, self.command.solve(items), strict=True)
+                return
+            except Exception as error:
+                if len(items) == 1:
+                    self._fail(items[0].job, error)
+                    return
+                if console.is_out_of_memory(error):
+                    self.batch_size = (len(items) + 1) // 2
+                    console.complain(f"out of memory; going on in batches of {self.batch_size}", "warning")
+            torch.cuda.empty_cache()  # Only now has the traceback let go of the failed attempt's tensors.
+        half = (len(items) + 1) // 2
+        yield from self._solve(items[:half])
+        yield from self._solve(items[half:])
+
+    def _write(self, results: list[tuple[Item, Result]]) -> None:
+        while results and not self.disk_full:
+            item, result = results.pop(0)
+            try:
+                report = self.command.save(item, result)
+            except Exception as error:
+                self.disk_full = console.is_disk_full(error)
+                self._fail(item.job, error)
+                continue
+            self.written += 1
+            self.progress.update()
+            if not self.command.options.quiet:
+                console.say(report)
+
+    def _fail(self, job: Job, error: Exception) -> None:
+        message = console.explain(error)
+        named = any(str(path) in message for path in (job.source, *job.outputs.values()))
+        console.complain(message if named else f"{job.source}: {message}")
+        self._failures.append(job)
+        self.progress.update()
