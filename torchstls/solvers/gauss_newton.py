@@ -20,7 +20,7 @@ class GaussNewton(IterativeSolver):
 
     Each step solves the problem with the product E(e)·x linearised, and is halved until the objective falls.
     The first, from x = 0, gives the least squares solution. With a regularizer other than `Quadratic`, or
-    with `bounds`, this is the RSTLN of Beck, Sabach and Teboulle (2016, section 5.1), with FISTA for its steps.
+    with `bounds`, this is the RSTLN of Beck, Sabach and Teboulle (2016, section 5.1), with FISTA inside.
 
     Args:
         regularizer: `Quadratic()` by default. A weight of 0 gives plain structured total least squares.
@@ -95,11 +95,12 @@ class _GaussNewton(Iteration):
         else:
             dx, dual = model.solve_by_fista(self.effort, dual)
         de = model.correction_step(dx)
-        length = self._step_length(model, dx, de) * self.stride
+        with torch.no_grad():
+            length = self._step_length(model, dx, de)
+        length = length * self.stride
         new = {"image": model.x + length * dx, "dual": dual}
         return new if de is None else {**new, "correction": state["correction"] + length * de}
 
-    @torch.no_grad()
     def _step_length(self, model: Linearised, dx: Tensor, de: Tensor | None) -> Tensor:
         """The longest of 1, ½, ¼, ... that lowers the objective, or 0. The residual is quadratic in it."""
         problem, x, e = self.problem, model.x, model.e
