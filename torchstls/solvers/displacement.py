@@ -24,7 +24,8 @@ class Displacement:
     """
 
     def __init__(self, blocks: list[Shape], margins: list[int], device: torch.device) -> None:
-        self.size = sum(map(math.prod, blocks))
+        self.sizes = [math.prod(shape) for shape in blocks]
+        self.size = sum(self.sizes)
         sources, edges, start = [], [], 0
         for shape, margin in zip(blocks, margins, strict=True):
             index = torch.arange(start, start + math.prod(shape), device=device).view(shape)
@@ -42,33 +43,31 @@ class Displacement:
 
         `normal` multiplies a vector (..., n) by H = MᵀM. `first` and `last` are the end slabs' rows of M.
         """
-        last, everywhere = self.shift(last), torch.arange(self.size, device=first.device)
-        units, earlier = (
-            (at[:, None] == everywhere).to(first) for at in (self.edges, self.source[self.edges])
-        )
-        own, shifted = (
-            torch.stack([normal(unit.expand(*first.shape[:-2], -1)) for unit in rows], -2)
-            for rows in (units, earlier)
-        )
-        rest = own - self.shift(shifted) - (units @ first.mT) @ first + (units @ last.mT) @ last
+        places = torch.cat([self.edges, self.source[self.edges]])
+        probes = (places[:, None] == torch.arange(self.size, device=first.device)).to(first)
+        columns = torch.vmap(normal, in_dims=-2, out_dims=-2)(probes.expand(*first.shape[:-2], -1, -1))
+        (own, earlier), units, last = columns.chunk(2, -2), probes[: len(self.edges)], self.shift(last)
+        rest = own - self.shift(earlier) - (units @ first.mT) @ first + (units @ last.mT) @ last
+        rest = rest + units * self._ridge((own * units).sum(-2) + first.square().sum(-2))[..., None, :]
         rest = rest * (1 - units.sum(0) / 2)  # Where edge rows and columns cross, each takes half.
         # abᵀ + baᵀ = ½(a + b)(a + b)ᵀ - ½(a - b)(a - b)ᵀ, which loses least when a and b are equally long.
         balance = rest.norm(dim=-1, keepdim=True).sqrt().clamp_min(tiny(rest))
         rest, units = rest / (balance * math.sqrt(2)), units * balance / math.sqrt(2)
         return torch.cat([first, rest + units], -2), torch.cat([last, rest - units], -2)
 
+    def _ridge(self, diagonal: Tensor) -> Tensor:
+        """The displacement of a ridge as small as rounding, which keeps a singular H definite.
+
+        Each block gets its own, as the image's intensity scales that of the correction alone.
+        """
+        scales = [part.amax(-1, keepdim=True).expand_as(part) for part in diagonal.split(self.sizes, -1)]
+        ridge = self.size * eps(diagonal) * torch.cat(scales, -1) + tiny(diagonal)
+        return ridge * (self.source == self.size)
+
     def solve(self, normal: Map, first: Tensor, last: Tensor, rhs: Tensor) -> Tensor:
         """H⁻¹·rhs. Only the last step of iterative refinement is differentiated, which is exact."""
         with torch.no_grad():
-            positive, negative = self.generators(normal, first, last)
-            # A ridge as small as rounding keeps a singular H definite. Its generators are the first slabs.
-            ridge = self.size * eps(rhs) * positive.square().sum(-2, keepdim=True).amax(-1, keepdim=True)
-            heads = (self.edges[:, None] == torch.arange(self.size, device=rhs.device)) & (
-                self.source == self.size
-            )
-            positive = torch.cat([positive, (ridge + tiny(rhs)).sqrt() * heads], -2)
-            negative = functional.pad(negative, (0, 0, 0, len(heads)))
-            factor = schur_cholesky(positive, negative, self.source)
+            factor = schur_cholesky(*self.generators(normal, first, last), self.source)
 
         def divide(v: Tensor) -> Tensor:
             v = torch.linalg.solve_triangular(factor.mT, v[..., None], upper=False)
