@@ -34,7 +34,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 def table(ours: Figures, published: Figures) -> str:
     def beside(value: float, target: float | None) -> str:
-        return "" if target is None else f"{target:10g}{value / target - 1:+9.1%}"
+        return "" if target is None else f"{target:10g}{value / target - 1:+z9.1%}"
 
     return "\n".join(f"  {name:56}{x:10.6g}{beside(x, published.get(name))}" for name, x in ours.items())
 
