@@ -1,0 +1,80 @@
+"""Our operators as deepinv physics. This needs the `deepinv` extra."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Scalar, check_weight, no_autocast, working
+from torchstls.operators.base import Operator
+from torchstls.solvers.direct import Tikhonov
+from torchstls.solvers.gauss_newton import GaussNewton
+
+try:
+    from deepinv.physics import LinearPhysics
+except ModuleNotFoundError as error:
+    if error.name != "deepinv":
+        raise
+    raise ModuleNotFoundError(
+        "this needs deepinv: pip install 'torchstls[deepinv]'", name="deepinv"
+    ) from None
+
+__all__ = ["BlurPhysics"]
+
+
+class BlurPhysics(LinearPhysics):
+    """Any of our operators as a `deepinv.physics.LinearPhysics`. It takes the `options` of that class.
+
+    `prox_l2` is exact where a transform diagonalises the blur, and elsewhere takes up to `max_iter`
+    preconditioned conjugate gradient steps. Either way it passes gradients to whatever produced the PSF.
+    """
+
+    def __init__(self, blur: Operator, **options: Any) -> None:
+        if not isinstance(blur, Operator):
+            raise TypeError(
+                f"BlurPhysics takes a blur, such as ReflexiveBlur(psf), not {type(blur).__name__}"
+            )
+        super().__init__(**{"device": blur._taps().device, **options})
+        self.blur = blur
+
+    def A(self, x: Tensor, **parameters: Any) -> Tensor:
+        self.update_parameters(**parameters)
+        return self.blur(x)
+
+    def A_adjoint(self, y: Tensor, **parameters: Any) -> Tensor:
+        self.update_parameters(**parameters)
+        return self.blur.adjoint(y)
+
+    def update_parameters(self, **parameters: Any) -> None:
+        if parameters.get("filter") is not None:
+            raise ValueError(
+                "BlurPhysics takes no filter; give it a new blur, as in physics.blur = ZeroBlur(psf)"
+            )
+        super().update_parameters(**parameters)
+
+    def prox_l2(
+        self,
+        z: Tensor | float | None,
+        y: Tensor,
+        gamma: Scalar,
+        *,
+        max_iter: int | None = None,
+        **others: Any,
+    ) -> Tensor:
+        """The minimiser of ½·gamma·‖Ax - y‖² + ½‖x - z‖². `gamma` may have a value for each sample."""
+        self.update_parameters(filter=others.get("filter"))
+        weight, data = 1 / check_weight("gamma", gamma, zero=False), working(y)
+        shape = self.blur.input_shape(data.shape)
+        start = working(z) if isinstance(z, Tensor) else data.new_full(shape, z or 0.0)
+        # The move from z is a Tikhonov solution, for the data that z leaves unexplained.
+        unexplained = data - self.blur(start)
+        with torch.no_grad(), no_autocast(data):
+            is_diagonal = self.blur.plan(data, shape).diagonal is not None
+        steps = max_iter or self.max_iter
+        solver = (
+            Tikhonov(weight)
+            if is_diagonal
+            else GaussNewton(weight, math.inf, iterations=1, tol=0, inner_iterations=steps)
+        )
+        return (start + solver(unexplained, self.blur).image).to(y.dtype)
