@@ -6,6 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchstls as ts
+from torchstls import _fusion
 
 FAMILIES = {
     "ADMM": ts.ADMM,
@@ -84,3 +85,18 @@ def test_a_gradient_does_not_depend_on_when_batch_mates_stop(gradient, blur):
     alone = sum(solver(b[i], blur, weight=weights[i]).image.square().sum() for i in range(3))
     assert len(set(together.iterations.tolist())) == 3
     assert_close(*(torch.autograd.grad(loss, weights) for loss in (together.image.square().sum(), alone)))
+
+
+@pytest.mark.parametrize("regularizer", [ts.TV(), ts.TV(boundary="zero")])
+@pytest.mark.filterwarnings("ignore::torchstls.ConvergenceWarning")
+def test_an_implicit_gradient_goes_through_no_compiled_kernel(regularizer, blur, monkeypatch):
+    """Their backward passes free what they saved, so the adjoint solve could not repeat them."""
+    tracked = []
+
+    def compiled(kernel):
+        return lambda *arguments: tracked.append(torch.is_grad_enabled()) or kernel(*arguments)
+
+    monkeypatch.setattr(_fusion, "_compiled", compiled)
+    solver = ts.ADMM(0.01, regularizer=regularizer, iterations=2, gradient="implicit", fused=True)
+    assert solver(torch.rand(8, 8), blur).image.requires_grad
+    assert set(tracked) == {False}

@@ -1,6 +1,7 @@
 """What holds for every solver: batches, types, devices and results."""
 
 import dataclasses
+import functools
 import pickle
 
 import pytest
@@ -9,8 +10,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchstls as ts
-from tests.reference import BLURS, peaked, rand
-from torchstls.solvers import base
+from tests.gradients.cases import OPERATORS, problem
+from tests.reference import peaked, rand
+from torchstls.solvers import base, implicit
 
 DIRECT = {"Tikhonov": ts.Tikhonov, "RSTLS": ts.RSTLS, "CSTLS": ts.CSTLS}
 ITERATIVE = {
@@ -24,7 +26,11 @@ EVERY = pytest.mark.parametrize("name", DIRECT | ITERATIVE)
 
 
 def make(name, weight=0.05, **options):
-    return DIRECT[name](weight) if name in DIRECT else ITERATIVE[name](weight, **{"iterations": 3, "tol": 0, **options})
+    return (
+        DIRECT[name](weight)
+        if name in DIRECT
+        else ITERATIVE[name](weight, **{"iterations": 3, "tol": 0, **options})
+    )
 
 
 @EVERY
@@ -43,41 +49,140 @@ def test_no_result_depends_on_a_batch_mate(name, pixels, monkeypatch):
 
 @pytest.mark.parametrize(
     ("lead", "psf_lead", "image_lead", "result_lead"),
-    [((), (), (), ()), ((3,), (), (3,), ()), ((), (3,), (3,), (3,)), ((2, 3), (), (2, 3), (2, 1)), ((4, 2, 3), (3,), (4, 2, 3), (4, 2, 3))],
+    [
+        ((), (), (), ()),
+        ((3,), (), (3,), ()),
+        ((), (3,), (3,), (3,)),
+        ((2, 3), (), (2, 3), (2, 1)),
+        ((4, 2, 3), (3,), (4, 2, 3), (4, 2, 3)),
+    ],
 )
 @pytest.mark.parametrize("name", ["RSTLS", "SPA"])
 def test_shapes(name, lead, psf_lead, image_lead, result_lead):
     solution = make(name)(torch.rand(*lead, 5, 5), ts.PeriodicBlur(torch.rand(*psf_lead, 5, 5)))
     assert solution.image.shape == (*image_lead, 5, 5)
     assert solution.psf.shape == (*result_lead, 5, 5)
-    assert solution.objective.shape == solution.converged.shape == solution.iterations.shape == image_lead[:-1]
+    assert (
+        solution.objective.shape == solution.converged.shape == solution.iterations.shape == image_lead[:-1]
+    )
 
 
 @EVERY
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_and_autocast_compute_in_float32(name, dtype, device):
     b, blur = torch.rand(6, 7).to(device, dtype), ts.ReflexiveBlur(ts.psf.gaussian(0.6, 3)).to(device)
-    expected = make(name)(b.float(), blur).image
-    assert_close(make(name)(b, blur).image, expected.to(dtype))
-    assert_close(blur(b), blur(b.float()).to(dtype))
+    expected = make(name)(b.float(), blur)
+    assert_close(make(name)(b, blur).image, expected.image.to(dtype))
     with torch.autocast(device.type, dtype):
-        assert_close(make(name)(b.float(), blur).image, expected)
+        solution = make(name)(b.float(), blur)
+        assert_close((solution.image, solution.objective), (expected.image, expected.objective))
+
+
+@pytest.mark.parametrize("kind", OPERATORS)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_operators_in_half_precision_and_autocast(kind, dtype, device):
+    inputs = problem(kind, False)
+    y, psf = inputs["b"].to(device, dtype), inputs["psf"].to(device, dtype)
+    half, full = OPERATORS[kind](psf), OPERATORS[kind](psf.float())
+    x = full.adjoint(y.float())
+    assert_close(half.adjoint(y), x.to(dtype))
+    assert_close(half(x.to(dtype)), full(x.to(dtype).float()).to(dtype))
+    expected = full(x), full.norm(x.shape), full.dense(x.shape)
+    with torch.autocast(device.type, dtype):
+        fresh = OPERATORS[kind](psf.float())
+        assert_close((fresh.norm(x.shape), fresh.dense(x.shape)), expected[1:])
+        assert_close(fresh(x), expected[0])
+
+
+@EVERY
+def test_a_solve_follows_the_device_the_type_and_an_update_of_the_psf(name, device):
+    b, psf, solver = rand(6, 7), peaked(3, 3), make(name, torch.tensor(0.05))
+    expected = solver(b, ts.PeriodicBlur(psf.T)).image.float()
+    blur = ts.PeriodicBlur(psf.clone())
+    solver(b, blur)
+    b, blur, solver = b.to(device, torch.float32), blur.to(device, torch.float32), solver.to(device)
+    solver(b, blur)
+    blur.psf.copy_(psf.T)
+    assert_close(solver(b, blur).image.cpu(), expected, atol=1e-4, rtol=0)
+
+
+@pytest.fixture
+def fake_cuda():
+    """Makes tensors that refuse to be read, or to meet a tensor that was made on the CPU."""
+    with FakeTensorMode():
+        yield lambda *shape: torch.empty(shape, device="cuda")
+
+
+def assert_on_cuda(solution, *others):
+    results = [*others, *(getattr(solution, field.name) for field in dataclasses.fields(solution))]
+    assert {result.device.type for result in results} == {"cuda"}
 
 
 @pytest.mark.parametrize(
     ("name", "kind"),
     [(name, kind) for name in DIRECT | ITERATIVE for kind in ("periodic", "symmetric")]
-    + [("ADMM", kind) for kind in ("reflexive", "zero", "valid", "full")]
-    + [("SFISTA", "kronecker"), ("SPA", "valid"), ("GaussNewton", "zero"), ("schur", "full")],
+    + [("ADMM", kind) for kind in ("reflexive", "zero", "valid", "full", "toeplitz")]
+    + [("SFISTA", "kronecker"), ("SPA", "valid"), ("SFISTA", "matrix"), ("GaussNewton", "matrix")]
+    + [("GaussNewton", "zero"), ("schur", "full")],
 )
-def test_fake_cuda_tensors_stay_on_their_device_and_are_never_read(name, kind):
-    kinds = BLURS | {"symmetric": lambda psf: ts.ReflexiveBlur(psf, symmetric=True), "kronecker": ts.KroneckerBlur}
+def test_fake_cuda_tensors_stay_on_their_device_and_are_never_read(name, kind, fake_cuda):
+    psf, b = {"toeplitz": ((10,), (6,)), "matrix": ((6, 5), (6,))}.get(kind, ((3, 3), (4, 4)))
+    blur, b = OPERATORS[kind](fake_cuda(*psf)), fake_cuda(2, 1, *b)
     schur = ts.GaussNewton(0.1, linear_solver="schur", iterations=1, tol=0)
-    with FakeTensorMode():
-        blur, b = kinds[kind](torch.empty(3, 3, device="cuda")), torch.empty(2, 1, 4, 4, device="cuda")
-        solution = (schur if name == "schur" else make(name, iterations=1))(b, blur)
-        results = [blur(blur.adjoint(b)), *(getattr(solution, f.name) for f in dataclasses.fields(solution))]
-    assert {result.device.type for result in results} == {"cuda"}
+    assert_on_cuda((schur if name == "schur" else make(name, iterations=1))(b, blur), blur(blur.adjoint(b)))
+
+
+@pytest.mark.parametrize(
+    "regularizer",
+    [
+        lambda new: ts.Quadratic("laplacian"),
+        lambda new: ts.L1(new(2, 3, 3)),
+        lambda new: ts.TV(joint=True),
+        lambda new: ts.NormBall(1, new(2)),
+    ],
+)
+def test_fake_cuda_with_every_option_a_tensor(regularizer, fake_cuda):
+    b, blur = fake_cuda(2, 3, 4, 4), ts.ZeroBlur(fake_cuda(2, 1, 3, 3))
+    options = {
+        "regularizer": regularizer(fake_cuda),
+        "bounds": (0, fake_cuda(4, 4)),
+        "iterations": 1,
+        "tol": 0,
+    }
+    solver = ts.ADMM(fake_cuda(2), fake_cuda(2), penalty=fake_cuda(2), inner_iterations=1, **options)
+    assert_on_cuda(solver(b, blur, initial=b, mask=b > 0))
+
+
+def test_fake_cuda_with_psf_models_weight_rules_and_losses(fake_cuda):
+    b, width = fake_cuda(2, 1, 4, 4), fake_cuda(2, 1)
+    psfs = [
+        ts.psf.gaussian(width, 3),
+        ts.psf.moffat(width, 2.0, 3),
+        ts.psf.disk(width, 3),
+        ts.psf.motion(width, 9, 3),
+    ]
+    blur, solver = (
+        ts.PeriodicBlur(sum(psfs)),
+        ts.SPA(0.1, 1.0, regularizer=ts.L1(), basis=fake_cuda(2, 3, 3), iterations=1, tol=0),
+    )
+    weights = ts.gcv_weight(b, blur), ts.discrepancy_weight(b, blur, 0.1)
+    losses = (
+        ts.training.gcv_loss(ts.Tikhonov(0.1), b, blur),
+        ts.training.sure_loss(ts.Tikhonov(0.1), b, blur, 0.1),
+    )
+    assert_on_cuda(solver(b, blur), *weights, *losses)
+
+
+@pytest.mark.parametrize(
+    "options", [{"learn_schedule": True}, {"checkpoint": True}, {"gradient": "implicit"}]
+)
+def test_gradients_are_never_read(options, monkeypatch):
+    """Tensors on the meta device have no values."""
+    monkeypatch.setattr(implicit, "gmres", functools.partial(implicit.gmres, depth=3))
+    psf, b = torch.empty(3, 3, device="meta", requires_grad=True), torch.empty(4, 4, device="meta")
+    solver = ts.training.learn_positive(ts.SFISTA(0.1, iterations=2, tol=0, **options)).to("meta")
+    solver(b, ts.PeriodicBlur(psf)).image.sum().backward()
+    assert all(leaf.grad.is_meta for leaf in (psf, *solver.parameters()))
 
 
 @EVERY
@@ -113,8 +218,16 @@ def test_stopping_and_callback(name):
         (lambda: ts.ADMM(1.0, bounds=(1, 0)), "lower bound"),
         (lambda: ts.ADMM(1.0, iterations=0), "iterations"),
         (lambda: ts.ADMM(1.0, gradient="exact"), "'unrolled', 'implicit'"),
-        (lambda: ts.RSTLS(torch.ones(3))(torch.ones(2, 3, 5, 5), ts.PeriodicBlur(torch.ones(1, 1))), "each problem"),
-        (lambda: ts.SPA(1.0, 1.0, basis=torch.ones(2, 2, 2))(torch.ones(5, 5), ts.ZeroBlur(torch.ones(3, 3))), "basis"),
+        (
+            lambda: ts.RSTLS(torch.ones(3))(torch.ones(2, 3, 5, 5), ts.PeriodicBlur(torch.ones(1, 1))),
+            "each problem",
+        ),
+        (
+            lambda: ts.SPA(1.0, 1.0, basis=torch.ones(2, 2, 2))(
+                torch.ones(5, 5), ts.ZeroBlur(torch.ones(3, 3))
+            ),
+            "basis",
+        ),
     ],
 )
 def test_errors_name_the_cause(call, message):

@@ -57,18 +57,14 @@ class Operator(nn.Module, ABC):
 
         It is exact where a transform diagonalises the operator, and else a Lanczos estimate from below.
         """
-        squared = self._own_plan(shape).squared_norm(iterations)
+        with no_autocast(self._taps()):
+            squared = self._own_plan(shape).squared_norm(iterations)
         return root(squared).reshape(squared.shape[: -self.ndim - 1])
 
     def dense(self, shape: Sequence[int]) -> Tensor:
         """The matrix (..., outputs, inputs) that acts on flattened images of this shape."""
-        plan = self._own_plan(shape)
-        inputs, outputs = math.prod(plan.shape), math.prod(plan.out_shape)
-        if inputs * outputs > _MOST_DENSE:
-            raise ValueError(f"a dense {outputs}×{inputs} matrix is too large; apply the operator instead")
-        units = torch.eye(inputs, dtype=plan.taps.dtype, device=plan.taps.device)
-        units = units.view(inputs, *[1] * (plan.taps.ndim - len(plan.tap_shape)), *plan.shape)
-        return plan.apply(units).flatten(-self.ndim).movedim(0, -1)
+        with no_autocast(self._taps()):
+            return _dense(self._own_plan(shape))
 
     def plan(self, like: Tensor, shape: Shape, rows: slice | None = None) -> Plan:
         """The plan for images of size `shape`, with the type, device and leading axes of `like`.
@@ -127,6 +123,15 @@ class Operator(nn.Module, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_plans": {}}
+
+
+def _dense(plan: Plan) -> Tensor:
+    inputs, outputs = math.prod(plan.shape), math.prod(plan.out_shape)
+    if inputs * outputs > _MOST_DENSE:
+        raise ValueError(f"a dense {outputs}×{inputs} matrix is too large; apply the operator instead")
+    units = torch.eye(inputs, dtype=plan.taps.dtype, device=plan.taps.device)
+    units = units.view(inputs, *[1] * (plan.taps.ndim - len(plan.tap_shape)), *plan.shape)
+    return plan.apply(units).flatten(-len(plan.shape)).movedim(0, -1)
 
 
 def _fingerprint(taps: Tensor) -> Hashable:

@@ -103,7 +103,10 @@ class IterativeSolver(Solver):
     ) -> Solution:
         """Solve, from the image `initial` if given, and ignoring the pixels of `b` where `mask` is true."""
         weight, box = self.weight if weight is None else weight, (self.lower, self.upper)
-        return self._run(self._loop, b, blur, weight, psf_weight, bounds=box, initial=initial, mask=mask)
+        run = self._run
+        if torch.compiler.is_compiling() and (self.tol > 0 or self.gradient == "implicit"):
+            run = torch.compiler.disable(run)  # A graph cannot hold a loop whose length depends on values.
+        return run(self._loop, b, blur, weight, psf_weight, bounds=box, initial=initial, mask=mask)
 
     def _can_split(self) -> bool:
         return self.callback is None and super()._can_split()
@@ -133,6 +136,9 @@ class IterativeSolver(Solver):
                     self.callback(present(_solution(iteration, state, count, active)))
                 if self.tol > 0 and remaining == 0:
                     break
+        if implicit and self.fused:  # A compiled kernel goes backward only once, and we need many passes.
+            problem.penalty.fused = False
+            iteration = self._at(problem, 0)
         if implicit:
             state = attach_gradient(iteration, state, k + 1, self.tol)
         return _solution(iteration, state, count, active)

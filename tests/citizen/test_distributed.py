@@ -1,0 +1,16 @@
+import torch
+from torch.testing import assert_close
+
+from tests.citizen.model import Everything, gradients
+from tests.citizen.processes import run_together
+from tests.reference import rand
+
+
+def test_two_processes_give_the_gradients_of_one(tmp_path):
+    b = rand(4, 1, 6, 6)
+    torch.save(b, tmp_path / "data.pt")
+    run_together(*(["-m", "tests.citizen.worker", rank, tmp_path] for rank in range(2)))
+    expected = gradients(Everything().double(), b)
+    assert all(gradient.any() for gradient in expected)
+    for rank in range(2):
+        assert_close(torch.load(tmp_path / f"gradients-{rank}.pt"), expected)
