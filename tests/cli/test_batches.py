@@ -146,6 +146,13 @@ def test_globs_keep_subfolders_and_pass_over_results(run, album):
     assert run("blur in2/[deep]/00.png --psf disk:1 -o a.png").status == 0
 
 
+def test_the_psf_in_a_folder_is_not_an_input(run, album):
+    names = album(2)
+    np.save("in/psf.npy", np.ones((3, 3)))
+    run("blur in --psf in/psf.npy -o take.2")
+    assert sorted(os.listdir("take.2")) == names
+
+
 def test_a_full_disk_ends_the_run(run, album, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -87,8 +87,8 @@ def test_shared_files(data, tmp_path):
     for source in [*data.glob("formats/*.fits"), *data.glob("measured/*/*.fits")]:
         picture = copy(source, tmp_path / source.name, part=int(source.stem.endswith("raw")))
         np.testing.assert_array_equal(picture.pixels[0], fits.getdata(source))
-        rewritten = ["*SUM", "BSCALE"]  # astropy spells out BSCALE = 1 for unsigned data.
-        difference = fits.FITSDiff(
-            source, tmp_path / source.name, ignore_keywords=rewritten, ignore_comments=["*"]
-        )
-        assert difference.identical, difference.report()
+        with fits.open(source) as before, fits.open(tmp_path / source.name) as after:
+            for old, new in zip(before, after, strict=True):
+                cards = {(key, value) for key, value in old.header.items() if not key.endswith("SUM")}
+                assert cards <= set(new.header.items())
+                np.testing.assert_array_equal(new.data, old.data, strict=True)

@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,12 +31,12 @@ class Plan:
 
 def plan(options: Namespace, protected: Iterable[Path]) -> Plan:
     """A job for each input, in an order that every rank agrees on. `protected` files are also being read."""
-    output = Path(options.output)
+    output, inputs = Path(options.output), {_identity(path): path for path in protected}
     sources: dict[str, tuple[Path, Path]] = {}
     for text in options.inputs:
-        for source, name in _expand(text, output):
+        for source, name in _expand(text, output, inputs):
             sources.setdefault(os.path.abspath(source), (source, name))
-    to_folder = _is_folder(options.output)
+    to_folder = _is_folder(options.output, len(sources))
     if not to_folder:
         _check_single(options, len(sources))
     extras = {key: Path(text) for key in _EXTRAS if (text := getattr(options, key, None))}
@@ -48,7 +48,7 @@ def plan(options: Namespace, protected: Iterable[Path]) -> Plan:
         }
         jobs.append(Job(source, outputs | {"output": output / name if to_folder else output}))
     _check_names(extras, output, to_folder)
-    _check_nothing_is_lost(jobs, protected)
+    _check_nothing_is_lost(jobs, inputs | {_identity(job.source): job.source for job in jobs})
     return Plan(jobs, to_folder)
 
 
@@ -63,8 +63,8 @@ def _is_glob(text: str) -> bool:
     return bool(re.search(r"[*?[]", text))
 
 
-def _expand(text: str, output: Path) -> Iterator[tuple[Path, Path]]:
-    """Each file that an input names, and its name within an output folder."""
+def _expand(text: str, output: Path, helpers: Container[object]) -> Iterator[tuple[Path, Path]]:
+    """Each file that an input names, and its name in an output folder. A search skips the PSF and mask."""
     root = Path(text)
     if root.is_dir():
         found = [
@@ -78,7 +78,7 @@ def _expand(text: str, output: Path) -> Iterator[tuple[Path, Path]]:
         if not root.resolve().is_relative_to(output.resolve()) and output.is_dir():
             # The results of an earlier run are not inputs to this one.
             found = [path for path in found if not path.resolve().is_relative_to(output.resolve())]
-    images = [path for path in found if suffix_of(path)]
+    images = [path for path in found if suffix_of(path) and _identity(path) not in helpers]
     if not images:
         raise ValueError(f"{text}: no PNG, JPEG, TIFF, FITS or .npy files there")
     for path in images:
@@ -86,8 +86,11 @@ def _expand(text: str, output: Path) -> Iterator[tuple[Path, Path]]:
         yield path, Path(name.name) if ".." in name.parts else name
 
 
-def _is_folder(text: str) -> bool:
-    return text.endswith(("/", os.sep)) or Path(text).is_dir() or not Path(text).suffix
+def _is_folder(text: str, count: int) -> bool:
+    path = Path(text)
+    return (
+        text.endswith(("/", os.sep)) or path.is_dir() or not (suffix_of(path) if count > 1 else path.suffix)
+    )
 
 
 def _renamed(name: Path, suffix: str | None) -> Path:
@@ -126,8 +129,7 @@ def check_figure_name(path: Path) -> None:
         raise ValueError(f"{path}: the name of a figure must end in one of {', '.join(FIGURE_SUFFIXES)}")
 
 
-def _check_nothing_is_lost(jobs: list[Job], protected: Iterable[Path]) -> None:
-    inputs = {_identity(path): path for path in (*protected, *(job.source for job in jobs))}
+def _check_nothing_is_lost(jobs: list[Job], inputs: dict[object, Path]) -> None:
     makers: dict[object, Path] = {}
     for job in jobs:
         for path in job.outputs.values():

@@ -23,6 +23,10 @@ def run(command: Command) -> int:
     share = whole.jobs[rank.index :: rank.count]
     remove_drafts(path for job in share for path in job.outputs.values())
     jobs = share if options.overwrite else list(_unfinished(share, whole.to_folder))
+    if skipped := len(share) - len(jobs):
+        console.complain(
+            f"skipping {skipped} input(s) whose output exists; --overwrite would replace it", "warning"
+        )
 
     name = f"rank {rank.index} of {rank.count}" if rank.count > 1 else ""
     hidden = options.quiet or len(jobs) < 2
@@ -34,7 +38,7 @@ def run(command: Command) -> int:
             "written": pipeline.written,
             "failed": pipeline.failed,
             "not tried": len(jobs) - pipeline.written - pipeline.failed,
-            "skipped as already there (--overwrite replaces them)": len(share) - len(jobs),
+            "skipped": skipped,
         }
         summary = ", ".join(f"{n} {what}" for what, n in counts.items() if n or what == "written")
         console.say(f"{name}: {summary}" if name else summary)

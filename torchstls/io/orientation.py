@@ -8,6 +8,7 @@ from torchstls.io.picture import Picture
 
 ORIENTATION = 274
 
+_MARK = b"Exif\0\0"
 _FLIPS = {2: (-1,), 3: (-2, -1), 4: (-2,), 5: (), 6: (-1,), 7: (-2, -1), 8: (-2,)}
 
 
@@ -36,4 +37,6 @@ def with_exif(picture: Picture, block: bytes | None) -> Picture:
     except SyntaxError:  # Viewers pass over a block that is not EXIF, and show the picture as it is stored.
         return picture
     orientation = exif.pop(ORIENTATION, 1)
+    if orientation not in _FLIPS:  # Untouched, a camera maker's notes keep their offsets.
+        return replace(picture, _exif=_MARK + block.removeprefix(_MARK))
     return replace(upright(picture, orientation), _exif=exif.tobytes())

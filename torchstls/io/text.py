@@ -14,6 +14,8 @@ _PLAIN = r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?"
 _GROUPED = r"[1-9]\d{0,2}(?P<group>[,.' ])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?"
 _NUMBER = re.compile(rf"[-+]?({_PLAIN}|{_GROUPED}|nan|inf)", re.IGNORECASE)
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's #DIV/0!, #N/A or #### is a bad cell, and no comment.
+_COMMENT = re.compile(r"^\s*(%|#(?![A-Z/0¡¿]+[!?]|N/?[AV]\b|#+[,;\t])).*|\s#\s.*")
 _DECIMAL_COMMA = r"[-+]?\d+,\d+([eE][-+]?\d+)?"
 
 
@@ -29,8 +31,8 @@ def read(path: Path) -> np.ndarray:
     )
     if "\0" in text:
         raise ValueError("it is not a PNG, JPEG, TIFF, FITS, NumPy, MATLAB or text file")
-    lines = {n: line.partition("#")[0].rstrip() for n, line in enumerate(text.split("\n"), 1)}
-    lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"') and line.lstrip()[0] != "%"}
+    lines = {n: _COMMENT.sub("", line).rstrip() for n, line in enumerate(text.split("\n"), 1)}
+    lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
     delimiter = _delimiter(lines)
     rows = _without_labels([_Row(n, _split(line, delimiter)) for n, line in lines.items()])
     _check_cells(rows)
@@ -149,9 +151,10 @@ def _decimal_mark(rows: list[_Row], delimiter: str) -> str:
         )
     if votes:
         return next(iter(votes))
-    # Only a spreadsheet that writes decimal commas, and so semicolons, parts thousands with a point.
+    # Only a spreadsheet parts thousands with a point, and then its smaller numbers are whole.
+    whole = any(cell.isdigit() and int(cell) for row in rows for cell in row.cells)
     for line, cell in doubtful:
-        if "," in cell or delimiter == ";":
+        if "," in cell or (whole and delimiter in ";\t"):
             raise ValueError(
                 f"line {line}: {cell!r} could be a fraction or thousands; "
                 "save the numbers without thousands separators, or with four decimals"
