@@ -34,7 +34,7 @@ def make(name, weight=0.05, **options):
 
 
 @EVERY
-@pytest.mark.parametrize("pixels", [2**18, 100])
+@pytest.mark.parametrize("pixels", [2**18, 200])  # The batch in one piece, and in pieces of 2 and 1.
 def test_no_result_depends_on_a_batch_mate(name, pixels, monkeypatch):
     monkeypatch.setattr(base, "_CACHED_PIXELS", pixels)
     b, psf = rand(3, 2, 6, 7) * torch.tensor([1, 0.01, 0.5]).view(3, 1, 1, 1), rand(3, 1, 3, 3) / 4

@@ -76,10 +76,10 @@ class Operator(nn.Module, ABC):
             raise ValueError(
                 f"the PSF is on {taps.device} and the image on {like.device}; use blur.to(device)"
             )
-        self.leading_axes(like, taps)
         lead = self._lead(taps)
         if rows is not None and len(lead) == like.ndim - self.ndim and lead[0] > 1:
             return self._plan(taps[rows].to(like.dtype), shape)
+        self.leading_axes(like, taps)
         fingerprint = _fingerprint(taps) if is_plain(like) else None
         if fingerprint is None:
             return self._plan(taps.to(like.dtype), shape)
