@@ -54,26 +54,21 @@ def toeplitz_system(unknowns: int) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor
     return normal, (*displacement.generators(lambda v: v @ normal, top[:1], top[-1:]), displacement.source)
 
 
-def schur(sizes: Sequence[int], rounds: int) -> None:
-    print("Factorising a Toeplitz problem's MᵀM in float64. Dense Cholesky is given MᵀM for free.")
-    print("A power is p in time ∝ nᵖ, since the row before.")
-    print(
-        f"{'n':>6}{'Schur, s':>10}{'power':>7}{'dense, s':>10}{'power':>7}{'Schur/dense':>13}{'differ by':>11}"
-    )
+def schur(sizes: Sequence[int], batch: int, rounds: int) -> None:
+    """Each column has a fixed cost in Python, which hides the n² of one problem. A batch shares that cost."""
+    print(f"Seconds to factorise MᵀM for Toeplitz problems, {batch} at a time, in float64")
+    print(f"{'n':>6}{'Schur':>9}{'power':>7}{'dense':>9}{'power':>7}{'Schur/dense':>13}{'differ by':>11}")
     before = None
     for size in sizes:
-        normal, generators = toeplitz_system(size)
-        calls = [partial(schur_cholesky, *generators), partial(torch.linalg.cholesky, normal, upper=True)]
-        ours, dense = (call() for call in calls)
-        difference = (ours - dense).norm() / dense.norm()
-        now = (len(normal), *best_times(calls, rounds))
-        powers = [""] * 2
-        if before is not None:
-            powers = [f"{math.log(now[i] / before[i], now[0] / before[0]):.2f}" for i in (1, 2)]
-        n, fast, slow = before = now
-        print(
-            f"{n:6}{fast:10.3f}{powers[0]:>7}{slow:10.3f}{powers[1]:>7}{fast / slow:13.2f}{difference:11.0e}"
-        )
+        normal, (*generators, source) = toeplitz_system(size)
+        gap = torch.dist(schur_cholesky(*generators, source).T, torch.linalg.cholesky(normal))
+        gap /= normal.trace().sqrt()
+        normal, *generators = (matrix.expand(batch, -1, -1) for matrix in (normal, *generators))
+        calls = [partial(schur_cholesky, *generators, source), partial(torch.linalg.cholesky, normal)]
+        n, ours, dense = now = (len(source), *best_times(calls, rounds))
+        powers = [f"{math.log(now[i] / before[i], n / before[0]):.2f}" if before else "" for i in (1, 2)]
+        print(f"{n:6}{ours:9.3f}{powers[0]:>7}{dense:9.3f}{powers[1]:>7}{ours / dense:13.2f}{gap:11.0e}")
+        before = now
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -83,8 +78,10 @@ def main(arguments: list[str] | None = None) -> None:
     torch.manual_seed(0)
     print(f"torch {torch.__version__} on the CPU, threads: {torch.get_num_threads()}\n")
     kronecker((256,) if quick else (256, 512, 1024), rounds=5 if quick else 20)
+    print("\nA power is p in time ∝ nᵖ, since the row before. Dense Cholesky is given MᵀM for free.")
+    schur((500, 1000) if quick else (1000, 2000, 4000, 8000), batch=1, rounds=2)
     print()
-    schur((500, 1000) if quick else (1000, 2000, 4000, 8000), rounds=1 if quick else 2)
+    schur((100, 200) if quick else (250, 500, 1000, 2000), batch=32, rounds=2)
 
 
 if __name__ == "__main__":

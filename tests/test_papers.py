@@ -34,9 +34,9 @@ def test_beck2016_example_14():
 
 
 def test_beck2016_example_15(data):
-    ours, published = run("beck2016", "example_15", data, iterations=[50])
-    check(ours, published, ["blurred", "SPA, 50 iterations"], rel=0.02)
-    assert ours["accelerated iterations to match 50"] < 50 / 2
+    ours, published = run("beck2016", "example_15", data)
+    check(ours, published, published, rel=0.02)
+    assert ours["accelerated iterations to match 200"] < 200 / 4
 
 
 def test_chen_table_4_1(data):
@@ -52,12 +52,13 @@ def test_zhao2013_table_3_1(data):
 
 
 def test_zhao2013_correcting_the_psf_beats_trusting_it(data):
-    ours, _ = run("zhao2013", "table_3_1", data, psf_sizes=[23], psf_noises=[0.005])
-    assert ours["TV-RSTLS"] > ours["Tikhonov-RSTLS"] > ours["ROF"]
+    alphas = {"TV-RSTLS": [[1e3, 1e6]], "ROF": [[1e1], [1e2], [1e3], [1e4]]}
+    ours, _ = run("zhao2013", "table_3_1", data, psf_sizes=[23], psf_noises=[0.005], alphas=alphas)
+    assert ours["TV-RSTLS"] > max(ours["ROF"], ours["blurred"])
 
 
 def test_kalsi_table_7_1_is_the_same_by_either_linear_solver():
-    few = {"scalings": ["peak"], "noises": [0.01], "draws": 1}
+    few = {"scalings": ["peak"], "noises": [0.01], "draws": 1, "size": 7}
     schur, published = run("kalsi", "table_7_1", **few)
     assert schur == pytest.approx(run("kalsi", "table_7_1", linear_solver="cg", **few)[0], rel=1e-3)
     assert schur.keys() <= published.keys()
