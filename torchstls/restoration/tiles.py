@@ -1,0 +1,76 @@
+"""Cut an image into overlapping tiles that leave no seam."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls._arrays import Array, to_tensor
+from torchstls._tensors import Shape
+from torchstls.restoration.network import STRIDE
+
+PIXELS = 2**20
+"""About how many pixels of each channel are solved at once."""
+
+
+class Span(NamedTuple):
+    """Along one axis: a tile reads from `first` to `last`, and gives the result from `start` to `stop`."""
+
+    first: int
+    start: int
+    stop: int
+    last: int
+
+
+Tile = tuple[Span, ...]
+
+
+def margin_for(size: Shape) -> Shape:
+    """How far along each axis a tile must overlap its neighbours to leave no seam, for a PSF of `size`."""
+    return tuple(2 * k + (32 if len(size) < 3 else 8) for k in size)
+
+
+def tiles(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:
+    counts = [1] * len(shape)
+
+    def side(axis: int) -> float:
+        return shape[axis] / counts[axis] + 2 * margin[axis] * (counts[axis] > 1)
+
+    while math.prod(map(side, range(len(shape)))) > PIXELS:
+        # Cut where the margins waste the least, unless they would be most of a tile.
+        axis = max(range(len(shape)), key=lambda a: shape[a] / (counts[a] + 1) / margin[a])
+        if shape[axis] / (counts[axis] + 1) < 3 * margin[axis]:
+            break
+        counts[axis] += 1
+    return itertools.product(*map(spans, shape, counts, margin, [periodic] * len(shape)))
+
+
+def spans(length: int, count: int, margin: int, periodic: bool) -> list[Span]:
+    """Nearly equal pieces, which start on the network's blocks so that it treats them all alike."""
+    cuts = [length * k // count // STRIDE * STRIDE for k in range(count)] + [length]
+    margin = math.ceil(margin / STRIDE) * STRIDE * (count > 1)
+    low, high = (-margin, length + margin) if periodic else (0, length)
+    return [Span(max(a - margin, low), a, b, min(b + margin, high)) for a, b in itertools.pairwise(cuts)]
+
+
+def read(array: Array, tile: Tile) -> Tensor:
+    """The tile's pixels, which wrap round the edges of `array`."""
+    for axis, (first, _, _, last) in enumerate(tile, array.ndim - len(tile)):
+        if 0 <= first and last <= array.shape[axis]:
+            array = array[(slice(None),) * axis + (slice(first, last),)]
+    for axis, (first, _, _, last) in enumerate(tile, array.ndim - len(tile)):
+        if first < 0 or last - first != array.shape[axis]:
+            array = array[(slice(None),) * axis + ([k % array.shape[axis] for k in range(first, last)],)]
+    return to_tensor(array)
+
+
+def rim(tile: Tile, size: Shape, device: torch.device) -> Tensor:
+    """The pixels that a PSF of `size` connects to what lies beyond a cut, where no boundary rule holds."""
+    felt = torch.zeros((), dtype=torch.bool, device=device)
+    for (first, start, stop, last), k in zip(tile, size, strict=True):
+        place = torch.arange(first, last, device=device)
+        felt = felt[..., None] | (place < min(first + k // 2, start)) | (place >= max(last - k // 2, stop))
+    return felt
