@@ -116,7 +116,10 @@ class _Lengths(Shrinkage):
         return total(root(self._squares(z)), self.ndim)
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
-        return z * (torch.maximum(self._squares(z), step * step + tiny(z) ** (4 / 3)).rsqrt() * step)
+        squares, floor = self._squares(z), step * step + tiny(z) ** (4 / 3)
+        if squares.requires_grad or floor.requires_grad:  # The same maximum, far cheaper to differentiate.
+            return z * (((squares - floor).relu() + floor).rsqrt() * step)
+        return z * (torch.maximum(squares, floor).rsqrt() * step)
 
     def _squares(self, z: Tensor) -> Tensor:
         first, *others = z.unbind()
