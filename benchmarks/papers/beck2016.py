@@ -20,12 +20,13 @@ def example_14(
     psf_noise: float,
     weight: float,
     iterations: list[int],
+    accelerated_iterations: int,
     rstln_iterations: int,
 ) -> Figures:
     """Relative errors of SPA and of RSTLN on a small cross, with an ℓ₁ penalty."""
     case = _Case(bench, plus(size, width), gaussian(deviation, psf_size), noise, psf_noise, weight, ts.L1())
-    rstln = case.history(ts.GaussNewton, rstln_iterations)
-    return case.spa_figures(iterations) | {f"RSTLN, {rstln_iterations} iterations": rstln[-1][0]}
+    rstln = {f"RSTLN, {rstln_iterations} iterations": case.history(ts.GaussNewton, rstln_iterations)[-1][0]}
+    return case.spa_figures(iterations, accelerated_iterations) | rstln
 
 
 def example_15(
@@ -38,10 +39,12 @@ def example_15(
     psf_noise: float,
     weight: float,
     iterations: list[int],
+    accelerated_iterations: int,
 ) -> Figures:
     """Relative errors of SPA on a photograph, with anisotropic total variation."""
     psf, tv = gaussian(deviation, psf_size), ts.TV(isotropic=False, boundary="reflexive")
-    return _Case(bench, bench.image(image), psf, noise, psf_noise, weight, tv).spa_figures(iterations)
+    case = _Case(bench, bench.image(image), psf, noise, psf_noise, weight, tv)
+    return case.spa_figures(iterations, accelerated_iterations)
 
 
 class _Case:
@@ -77,12 +80,12 @@ class _Case:
         solver(**self.model, iterations=iterations, tol=0, callback=record)(self.b, self.blur)
         return steps
 
-    def spa_figures(self, counts: list[int]) -> Figures:
+    def spa_figures(self, counts: list[int], most_accelerated: int) -> Figures:
         """The error after each count of iterations, and how many reach that objective with acceleration."""
         plain = self.history(ts.SPA, max(counts))
         figures = {"blurred": error(self.b, self.x)}
         figures |= {f"SPA, {count} iterations": plain[count - 1][0] for count in counts}
-        fast = self.history(partial(ts.SPA, accelerated=True), max(counts) // 2)
+        fast = self.history(partial(ts.SPA, accelerated=True), most_accelerated)
         for count in counts:
             reached = (k for k, (_, objective) in enumerate(fast, 1) if objective <= plain[count - 1][1])
             figures[f"accelerated iterations to match {count}"] = next(reached, float("inf"))
