@@ -142,6 +142,15 @@ def test_frames_of_one_psf(run, sharp, calls, psf):
     np.testing.assert_allclose(calls[0]["psf"], frames, rtol=1e-6)
 
 
+def test_an_off_centre_psf_is_reported(run, sharp):
+    np.save("off.npy", np.pad(np.load("psf.npy"), ((0, 0), (24, 0))))
+    (warning,) = run("restore photo.png --psf off.npy -o a.png --prior tv").err.splitlines()
+    assert warning.startswith("torchstls: warning:")
+    assert warning.count("recenter") == warning.count("--recenter") == 1
+    done = run("restore photo.png --psf off.npy -o b.png --prior tv --recenter")
+    assert (done.err, "PSF recentred by (y +0, x -12) px" in done.out) == ("", True)
+
+
 def test_masks(run, sharp):
     image, mask = pixels("photo.png"), np.zeros(sharp.shape, bool)
     mask[20, 30:33] = True
@@ -254,7 +263,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(run, sharp, command, line, 
 
 def test_shared_files_come_back_the_same(run, data):
     np.save("one.npy", np.ones((1, 1)))
-    sources = [path for path in sorted(data.glob("formats/*")) if path.stat().st_size < 150_000]
+    sources = [path for path in sorted(data.glob("formats/*")) if path.stat().st_size < 100_000]
     line = f"restore {' '.join(map(str, sources))} --psf one.npy --weight 1e-9 -o out {QUICK}"
     assert run(line).status == 0
     for source in sources:

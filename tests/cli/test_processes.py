@@ -119,18 +119,20 @@ def test_torchrun_shares_out_the_files(run, album):
         album(7),
         "restore in --psf gaussian:1 --prior tv --psf-noise 0 --device cpu --batch-size 1 -o",
     )
-    for name in names[0::2]:  # All of one rank's files are bad, so it is done long before the other.
+    bad = names[0:5:2]  # Most of one rank's files, so that it fails while the other is still at work.
+    good = [name for name in names if name not in bad]
+    for name in bad:
         Path("in", name).write_text("damaged")
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     done = python(*f"{launch} -m torchstls {line} shared".split())
     assert done.returncode != 0
-    assert "rank 0 of 2: 0 written, 4 failed" in done.stdout, done.stderr
+    assert "rank 0 of 2: 1 written, 3 failed" in done.stdout, done.stderr
     assert "rank 1 of 2: 3 written" in done.stdout
     run(f"{line} alone")
-    assert sorted(os.listdir("shared")) == names[1::2]
-    for name in names[1::2]:
+    assert sorted(os.listdir("shared")) == good
+    for name in good:
         assert done.stdout.count(f"in/{name} ->") == 1
         np.testing.assert_allclose(
             *(ts.io.read_image(Path(out, name)).pixels / 1 for out in ("shared", "alone")), atol=1

@@ -116,7 +116,7 @@ def test_zarr_to_zarr_on_a_cluster_that_loses_a_worker(tmp_path):
     counts = (blurred().clip(0, 1) * 65535).astype(np.uint16)
     source = zarr.create_array(tmp_path / "in.zarr", shape=counts.shape, dtype=counts.dtype, chunks=(50, 50))
     source[:] = counts
-    result = lazy.restore(source, PSF, tile=64, **QUICK)
+    result = lazy.restore(source, PSF, tile=100, **QUICK)
     settings = {
         "host": "127.0.0.1",
         "dashboard_address": None,

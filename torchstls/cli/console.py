@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-_OPTIONS = re.compile(r"`?\b(recenter|psf_frames|psf_noise|mask|bounds|boundary|prior|ndim)=(True)?`?")
+_OPTIONS = re.compile(
+    r"`?\b(recenter|psf_frames|psf_noise|bounds|boundary|prior|ndim)=(True)?`?( \(--[\w-]+\))?"
+)
 
 
 def say(message: str) -> None:

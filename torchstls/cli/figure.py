@@ -106,20 +106,23 @@ def _show_images(panels: list[Axes], row: Row) -> None:
 
 
 def _show_psfs(panels: list[Axes], row: Row) -> None:
-    """Both at one magnification, with a root curve that brings out faint wings and noise."""
-    reach = max(*row.given_psf.shape, *row.psf.shape) / 2
-    if row.psf.ndim > 1 and max(row.psf.shape) < reach:  # Cut from a large frame: show only its surroundings.
-        reach = max(row.psf.shape)
+    """Both magnified alike to where their light is, with a root curve that brings out wings and noise."""
+    frame = max(*row.given_psf.shape, *row.psf.shape) / 2
+    reach = min(frame, max(2 * _lit(row.psf, 0.02)[1], _lit(row.given_psf, 0.3)[1] + 2, 12))
     for axes, taps in zip(panels, (row.given_psf, row.psf), strict=True):
         if taps.ndim == 1:
             axes.plot(np.arange(len(taps)) - len(taps) // 2, taps, color=_INK, linewidth=0.8)
             continue
-        y, x = (n // 2 for n in taps.shape)
-        if reach < max(taps.shape) / 2:
-            y, x = map(int, np.unravel_index(taps.argmax(), taps.shape))
+        y, x = _lit(taps, 0.3)[0] if reach < frame else (np.array(taps.shape) - 1) / 2
         axes.imshow(np.zeros((1, 1)), cmap="inferno", extent=(x - reach, x + reach, y + reach, y - reach))
         axes.imshow(taps.clip(0), cmap="inferno", norm=PowerNorm(0.6, vmin=0), interpolation="nearest")
         axes.set(xlim=(x - reach, x + reach), ylim=(y + reach, y - reach))
+
+
+def _lit(taps: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+    """The middle and the half-width of the box round the taps that reach this share of the peak."""
+    places = np.argwhere(taps >= min(share * taps.max(), taps.max()))
+    return (places.min(0) + places.max(0)) / 2, np.ptp(places, axis=0).max() / 2
 
 
 def _view(values: np.ndarray, ndim: int, most: int | None = _MOST_PIXELS) -> np.ndarray:

@@ -83,7 +83,7 @@ class RestoreCommand(Command):
         if "figure" in outputs:
             from torchstls.cli import figure
 
-            row = figure.Row.of(item.picture, result.image, item.taps.mean(0), result.psf, item.ndim)
+            row = figure.Row.of(item.picture, result.image, item.taps[0], result.psf, item.ndim)
             figure.save(outputs["figure"], [row], overwrite=overwrite)
         return report
 

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from torchstls._tensors import Shape, check_choice, check_count
+from torchstls.restoration import tiles
 from torchstls.restoration.calibration import Calibration, calibrate
+from torchstls.restoration.network import STRIDE
 from torchstls.restoration.restore import deconvolve
 
 try:
@@ -64,22 +66,22 @@ def restore(
         raise ValueError(f"the PSF needs {ndim} axes, or one more for channels, but has shape {taps.shape}")
     layers = [given] if mask is None else [given, da.broadcast_to(_lazy(mask).astype(bool), given.shape)]
 
-    estimates = _estimates(layers, taps, ndim, boundary, device, estimation)
+    estimates = _estimates(layers, taps, ndim, device, estimation)
     if overlap is None:
         margin = estimates.blocks[(0,) * given.ndim].compute().item().margin
     else:
         margin = (check_count("overlap", overlap),) * ndim
     side = _SIDE[ndim] if tile is None else check_count("tile", tile)
-    space = [_even(n, max(side, reach)) for n, reach in zip(given.shape[-ndim:], margin, strict=True)]
-    layers = [layer.rechunk(_per_image(given, ndim) + tuple(space)) for layer in layers]
-    depth = (0,) * (given.ndim - ndim) + tuple(m * (len(s) > 1) for m, s in zip(margin, space, strict=True))
-    edge = "periodic" if boundary == "periodic" else "none"
+    periodic, lead = boundary == "periodic", given.ndim - ndim
+    spans = [_spans(n, side, reach, periodic) for n, reach in zip(given.shape[lead:], margin, strict=True)]
+    chunks = _per_image(given, ndim) + tuple(tuple(span.stop - span.start for span in axis) for axis in spans)
+    layers = [layer.rechunk(chunks) for layer in layers]
+    depth = {n: axis[-1].start - axis[-1].first for n, axis in enumerate(spans, lead)}
     restored = da.map_blocks(
         _restore_tile,
         estimates,
-        *(da.overlap.overlap(layer, dict(enumerate(depth)), edge) for layer in layers),
-        depth=depth,
-        counts=layers[0].numblocks,
+        *(da.overlap.overlap(layer, depth, "periodic" if periodic else "none") for layer in layers),
+        spans=spans,
         device=device,
         options={"boundary": boundary, "bounds": bounds, "fused": fused},
         chunks=layers[0].chunks,
@@ -95,10 +97,9 @@ def _lazy(array: Any) -> da.Array:
     return da.from_array(array, getattr(array, "chunks", None) or "auto")
 
 
-def _even(length: int, least: int) -> Shape:
-    """Nearly equal pieces of `length`, as many as can each be at least `least`."""
-    count = max(length // least, 1)
-    return tuple((length + n) // count for n in range(count))
+def _spans(length: int, side: int, margin: int, periodic: bool) -> list[tiles.Span]:
+    """Cuts along one axis. A tile reaches only into the next one, which must hold its rounded margin."""
+    return tiles.spans(length, max(length // max(side, margin + 2 * STRIDE), 1), margin, periodic)
 
 
 def _per_image(array: da.Array, ndim: int) -> Shape:
@@ -107,7 +108,7 @@ def _per_image(array: da.Array, ndim: int) -> Shape:
 
 
 def _estimates(
-    layers: list[da.Array], psf: np.ndarray, ndim: int, boundary: str, device: Any, options: dict[str, Any]
+    layers: list[da.Array], psf: np.ndarray, ndim: int, device: Any, options: dict[str, Any]
 ) -> da.Array:
     """A `Calibration` for each image, in an array with a chunk for each that broadcasts over its tiles."""
     image, shape = layers[0], layers[0].shape[-ndim:]
@@ -130,7 +131,7 @@ def _estimates(
         psf=psf,
         masked=len(layers) > 1,
         device=device,
-        options=options | {"ndim": ndim, "boundary": boundary if tuple(size) == shape else "unknown"},
+        options=options | {"ndim": ndim},
         chunks=(1,) * image.ndim,
         meta=np.empty((0,) * image.ndim, object),
     )
@@ -156,29 +157,23 @@ def _detail(window: np.ndarray, mask: np.ndarray | None) -> float:
 
 def _restore_tile(
     estimate: np.ndarray,
-    tile: np.ndarray,
+    pixels: np.ndarray,
     mask: np.ndarray | None = None,
     *,
-    depth: Shape,
-    counts: Shape,
+    spans: list[list[tiles.Span]],
     device: Any,
     options: dict[str, Any],
     block_id: Shape,
 ) -> np.ndarray:
     calibration: Calibration = estimate.item()
-    wraps, core = options["boundary"] == "periodic", []
-    for axis, (reach, index, count) in enumerate(zip(depth, block_id, counts, strict=True), -tile.ndim):
-        before, after = reach * (wraps or index > 0), reach * (wraps or index < count - 1)
-        core.append(slice(before, tile.shape[axis] - after))
-        if reach and options["boundary"] != "unknown":
-            # The stated boundary does not hold at a cut, so the pixels that would feel it are left out.
-            place, rim = np.arange(tile.shape[axis]), calibration.psf.shape[axis] // 2
-            felt = (place < min(rim, before)) | (place[::-1] < min(rim, after))
-            felt = np.broadcast_to(felt.reshape(-1, *[1] * (-1 - axis)), tile.shape)
-            mask = felt if mask is None else mask | felt
+    tile = tuple(axis[index] for axis, index in zip(spans, block_id[-len(spans) :], strict=True))
     bad = None if mask is None else _tensor(mask, device)
-    restored = deconvolve(_tensor(tile, device), calibration, mask=bad, **options)
-    return restored[tuple(core)].numpy(force=True).copy()
+    if options["boundary"] != "unknown" and (rim := tiles.rim(tile, calibration.size, device)).any():
+        bad = rim if bad is None else bad | rim
+    restored = deconvolve(_tensor(pixels, device), calibration, mask=bad, **options)
+    for axis, span in enumerate(tile, -len(tile)):
+        restored = restored.narrow(axis, span.start - span.first, span.stop - span.start)
+    return restored.numpy(force=True).copy()
 
 
 def _tensor(array: np.ndarray, device: Any) -> torch.Tensor:

@@ -106,7 +106,7 @@ def _has_image(hdu: Any) -> bool:
 
 def _is_twin(other: Any, hdu: Any) -> bool:
     """Whether `other` is another exposure or chip, rather than this one's errors or flags."""
-    return _has_image(other) and (other.name == hdu.name or not other.name)
+    return _has_image(other) and (other.name == hdu.name if other.name else other.shape == hdu.shape)
 
 
 def _physical(numbers: np.ndarray, cards: Any) -> tuple[np.ndarray, Storage | None]:
