@@ -86,7 +86,8 @@ class Spectra:
         exists = self._exists(unseen)
 
         def psf() -> Tensor:
-            assert self.doubt is not None
+            if self.doubt is None:
+                return problem.plan.taps
             kept, doubt = gain * blur.power, gain * self.doubt
             return self.transform.taps(blur.eigenvalues * (1 + doubt * (1 - kept) / (1 + kept * doubt)))
 
