@@ -1,22 +1,26 @@
-"""Running other Python processes that talk to each other on loopback only."""
+"""Running another Python process, which talks to its peers on loopback only."""
 
 import os
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 
 
-def run_together(*commands):
-    """Start Python with each list of arguments, and wait until all have succeeded."""
-    environment = os.environ | LOOPBACK | {"CUDA_VISIBLE_DEVICES": ""}
-    with ExitStack() as stack:
-        processes = []
-        for command in commands:
-            arguments = [sys.executable, *map(str, command)]
-            processes.append(stack.enter_context(subprocess.Popen(arguments, cwd=ROOT, env=environment)))
-            stack.callback(processes[-1].terminate)
-        assert [process.wait(300) for process in processes] == [0] * len(commands)
+@contextmanager
+def python(*arguments):
+    """Run Python with these arguments beside the block, and then wait for it to succeed."""
+    environment = os.environ | {
+        "GLOO_SOCKET_IFNAME": LOOPBACK,
+        "OMP_NUM_THREADS": "1",
+        "CUDA_VISIBLE_DEVICES": "",
+    }
+    with subprocess.Popen([sys.executable, *map(str, arguments)], cwd=ROOT, env=environment) as process:
+        try:
+            yield process
+            assert process.wait(300) == 0
+        finally:
+            process.terminate()

@@ -2,14 +2,17 @@ import torch
 from torch.testing import assert_close
 
 from tests.citizen.model import Everything, gradients
-from tests.citizen.processes import run_together
+from tests.citizen.processes import LOOPBACK, python
+from tests.citizen.worker import work
 from tests.reference import rand
 
 
-def test_two_processes_give_the_gradients_of_one(tmp_path):
+def test_two_processes_give_the_gradients_of_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
     b = rand(4, 1, 6, 6)
     torch.save(b, tmp_path / "data.pt")
-    run_together(*(["-m", "tests.citizen.worker", rank, tmp_path] for rank in range(2)))
+    with python("-m", "tests.citizen.worker", tmp_path):
+        work(0, tmp_path)
     expected = gradients(Everything().double(), b)
     assert all(gradient.any() for gradient in expected)
     for rank in range(2):

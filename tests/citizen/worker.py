@@ -1,6 +1,7 @@
-"""One process of `test_distributed`: python -m tests.citizen.worker RANK FOLDER."""
+"""One rank of `test_distributed`. As a program it is rank 1: python -m tests.citizen.worker FOLDER."""
 
 import sys
+from datetime import timedelta
 from pathlib import Path
 
 import torch
@@ -9,11 +10,20 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.citizen.model import Everything, gradients
 
+
+def work(rank, folder):
+    store, patience = (folder / "store").as_uri(), timedelta(minutes=5)
+    distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
+    try:
+        model = DistributedDataParallel(
+            Everything(1.0 + rank).double()
+        )  # Rank 0's state replaces the other's.
+        b = torch.load(folder / "data.pt").chunk(2)[rank]
+        gradients(model, b)  # A parameter that was left out would only fail the second step.
+        torch.save(gradients(model, b), folder / f"gradients-{rank}.pt")
+    finally:
+        distributed.destroy_process_group()
+
+
 if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
-    distributed.init_process_group("gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=2)
-    model = DistributedDataParallel(Everything(1.0 + rank).double())  # Rank 0's state replaces the other's.
-    b = torch.load(folder / "data.pt").chunk(2)[rank]
-    gradients(model, b)  # A parameter that was left out would only fail the second step.
-    torch.save(gradients(model, b), folder / f"gradients-{rank}.pt")
-    distributed.destroy_process_group()
+    work(1, Path(sys.argv[1]))

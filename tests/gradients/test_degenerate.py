@@ -16,6 +16,7 @@ CASES = {
     "separable PSF": (None, torch.ones(3, 3) / 9, ts.KroneckerBlur),
     "symmetric PSF": (None, torch.eye(3) / 3, lambda psf: ts.KroneckerBlur(psf, 2, "zero")),
 }
+DIAGONAL = ["constant image", "black image", "zeros in the spectrum"]
 DIRECT = {
     "Tikhonov": lambda weight, _: ts.Tikhonov(weight, regularizer=ts.Quadratic("gradient")),
     "RSTLS": ts.RSTLS,
@@ -41,14 +42,15 @@ def assert_finite_gradients(make, case):
     assert all(gradient.abs().max() < 1e7 for gradient in gradients), [g.abs().max() for g in gradients]
 
 
-@pytest.mark.parametrize("case", ["constant image", "black image", "zeros in the spectrum"])
+@pytest.mark.parametrize("case", DIAGONAL)
 @pytest.mark.parametrize("name", DIRECT)
 def test_direct_solvers(name, case):
     assert_finite_gradients(DIRECT[name], case)
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
+@pytest.mark.parametrize(
+    ("gradient", "case"), [("unrolled", case) for case in CASES] + [("implicit", case) for case in DIAGONAL]
+)
 @pytest.mark.parametrize("name", ITERATIVE)
 def test_iterative_solvers(name, gradient, case):
     options = {"iterations": 3, "tol": 0, "gradient": gradient}

@@ -9,7 +9,7 @@ from PIL import Image
 from torch.testing import assert_close
 
 from examples import train
-from tests.citizen.processes import ROOT, run_together
+from tests.citizen.processes import ROOT, python
 
 
 def configure(folder, name, steps=4, data="crop = 16\npsf_size = 5", iterations=2):
@@ -72,7 +72,8 @@ def test_torchrun_resumes_and_ends_where_one_process_does(straight, tmp_path):
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    run_together([*torchrun, "examples/train.py", configure(tmp_path, "run")])
+    with python(*torchrun, "examples/train.py", configure(tmp_path, "run")) as process:
+        process.wait(300)
     assert_close(torch.load(tmp_path / "run.pt", weights_only=True), straight, rtol=1e-3, atol=1e-4)
 
 
