@@ -13,7 +13,7 @@ from torch import nn
 import torchstls as ts
 from benchmarks.scenes import dead_leaves, photograph, random_psf, stars
 from torchstls.restoration.network import TRAINED_NOISE, Refiner
-from torchstls.restoration.weight import tv_weight
+from torchstls.restoration.weight import total_variation
 
 # How often each is drawn, and the largest scale at which it is sharp.
 PHOTOGRAPHS = {
@@ -81,8 +81,7 @@ def losses(network, rng, images, shares):
     data = blurred + noise * torch.randn_like(sharp)
     misfit = (blur(sharp) - blurred).square().mean((-2, -1), keepdim=True)
     noise = (noise**2 + misfit / 4).sqrt() * (0.08 * torch.randn_like(noise)).exp()
-    weight = tv_weight(noise, 1.0)
-    start = ts.ADMM(weight, penalty=1.5 * weight, iterations=12, tol=0)(data, blur, mask=unseen).image
+    start = total_variation(noise, 12)(data, blur, mask=unseen).image
     spectrum = blur.plan(sharp, (SIZE, SIZE)).spectrum
     result = network(start, lambda x: (data - blur(x)) * ~unseen, spectrum, noise)
 

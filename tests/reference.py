@@ -66,4 +66,9 @@ def small_problem(kind, shape=(6, 5), size=(3, 3), noise=0.02):
     psf = symmetric(peaked(*size)) if kind == "symmetric" else peaked(*size)
     kind = "reflexive" if kind == "symmetric" else kind
     b = torch.from_numpy(convolve(kind, rand(*shape), psf))
-    return BLURS[kind](psf, ndim=len(shape)), b + noise * torch.randn_like(b), blur_matrix(kind, psf, shape), kind
+    return (
+        BLURS[kind](psf, ndim=len(shape)),
+        b + noise * torch.randn_like(b),
+        blur_matrix(kind, psf, shape),
+        kind,
+    )

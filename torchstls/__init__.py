@@ -13,7 +13,7 @@ from torchstls.operators.kronecker import KroneckerBlur
 from torchstls.operators.matrices import Matrix, Toeplitz
 from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.regularizers.norms import L1, TV, NormBall, Quadratic
-from torchstls.restoration.restore import Restoration, restore
+from torchstls.restoration.restore import Restoration, correct_psf, restore
 from torchstls.solvers.admm import ADMM
 from torchstls.solvers.direct import CSTLS, RSTLS, Tikhonov
 from torchstls.solvers.gauss_newton import GaussNewton
@@ -48,6 +48,7 @@ __all__ = [
     "Toeplitz",
     "ValidBlur",
     "ZeroBlur",
+    "correct_psf",
     "discrepancy_weight",
     "gcv_weight",
     "psf",

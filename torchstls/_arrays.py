@@ -34,3 +34,7 @@ def to_tensor(array: Array) -> Tensor:
     return torch.from_numpy(
         np.array(array, "f8" if working_type(array) == torch.float64 else "f4", order="C")
     )
+
+
+def device_of(values: Any) -> torch.device:
+    return values.device if isinstance(values, Tensor) else torch.device("cpu")

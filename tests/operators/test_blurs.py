@@ -30,7 +30,9 @@ def test_blur_adjoint_norm_and_dense_match_scipy(kind, shape, size):
     assert_close(blur(x).numpy(), convolve(kind, x, psf), rtol=0, atol=1e-12)
     assert_close(blur.dense(shape).numpy(), matrix, rtol=0, atol=1e-12)
     y = torch.rand_like(blur(x))
-    assert_close(blur.adjoint(y, shape=shape).flatten().numpy(), matrix.T @ y.flatten().numpy(), rtol=0, atol=1e-12)
+    assert_close(
+        blur.adjoint(y, shape=shape).flatten().numpy(), matrix.T @ y.flatten().numpy(), rtol=0, atol=1e-12
+    )
     assert blur.norm(shape).item() == pytest.approx(np.linalg.norm(matrix, 2), rel=1e-6)
 
 
@@ -44,7 +46,9 @@ def test_tap_adjoint_and_gram_match_dense_matrices(kind, shape, size):
     assert_close(plan.tap_gram(x).numpy(), shifts.T @ shifts)
 
 
-@pytest.mark.parametrize(("shape", "size"), [((8,), (5,)), ((6, 7), (3, 5)), ((3, 4), (9, 7)), ((4, 5, 3), (3, 3, 3))])
+@pytest.mark.parametrize(
+    ("shape", "size"), [((8,), (5,)), ((6, 7), (3, 5)), ((3, 4), (9, 7)), ((4, 5, 3), (3, 3, 3))]
+)
 def test_a_symmetric_psf_takes_the_dct(shape, size):
     blur = ts.ReflexiveBlur(symmetric(rand(*size)), ndim=len(shape))
     assert blur.symmetric
@@ -54,10 +58,14 @@ def test_a_symmetric_psf_takes_the_dct(shape, size):
 def test_symmetric_true_takes_the_symmetric_part():
     psf = rand(4, 3)
     even = symmetric(nn.functional.pad(psf, (0, 0, 0, 1))) * psf.sum()
-    assert_close(ts.ReflexiveBlur(psf, symmetric=True).dense((6, 6)).numpy(), blur_matrix("reflexive", even, (6, 6)))
+    assert_close(
+        ts.ReflexiveBlur(psf, symmetric=True).dense((6, 6)).numpy(), blur_matrix("reflexive", even, (6, 6))
+    )
 
 
-@pytest.mark.parametrize(("kind", "mode"), [("periodic", "wrap"), ("reflexive", "reflect"), ("zero", "constant")])
+@pytest.mark.parametrize(
+    ("kind", "mode"), [("periodic", "wrap"), ("reflexive", "reflect"), ("zero", "constant")]
+)
 def test_center(kind, mode):
     psf, x = rand(3, 5), rand(7, 8)
     expected = ndimage.convolve(x.numpy(), psf.numpy(), mode=mode, origin=(-1, 2))

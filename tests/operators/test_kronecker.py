@@ -36,7 +36,9 @@ def test_theorem_2_1(boundary, terms):
 def test_no_kronecker_sum_is_nearer_for_a_non_square_image(boundary):
     psf, (m, n) = rand(5, 4), (6, 8)
     matrix = blur_matrix(boundary, psf, (m, n))
-    rearranged = matrix.reshape(m, n, m, n).transpose(0, 2, 1, 3).reshape(m * m, n * n)  # Van Loan and Pitsianis.
+    rearranged = (
+        matrix.reshape(m, n, m, n).transpose(0, 2, 1, 3).reshape(m * m, n * n)
+    )  # Van Loan and Pitsianis.
     error = matrix - ts.KroneckerBlur(psf, 2, boundary).dense((m, n)).numpy()
     assert np.linalg.norm(error) == pytest.approx(np.linalg.norm(np.linalg.svdvals(rearranged)[2:]))
 

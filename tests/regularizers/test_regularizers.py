@@ -38,7 +38,9 @@ def test_value_and_prox_match_cvxpy(boundary, case):
     regularizer, formula = cases(boundary)[case]
     x, z = rand(*SHAPE) - 0.3, cp.Variable(30)
     assert regularizer(x).item() == pytest.approx(formula(x.flatten().numpy()).value)
-    cp.Problem(cp.Minimize(cp.sum_squares(z - x.flatten().numpy()) / 2 + 0.05 * formula(z))).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cp.sum_squares(z - x.flatten().numpy()) / 2 + 0.05 * formula(z))).solve(
+        cp.CLARABEL
+    )
     assert_close(regularizer.prox(x, 0.05, iterations=300).flatten().numpy(), z.value, atol=1e-4, rtol=0)
 
 
@@ -49,12 +51,16 @@ def test_norm_ball_projects_as_cvxpy_does(order, stencil, share):
     x, z = rand(*SHAPE) - 0.3, cp.Variable(30)
     matrix = np.eye(30) if stencil == "identity" else np.vstack(differences("reflexive", SHAPE))
     radius = share * np.linalg.norm(matrix @ x.flatten().numpy(), order)
-    cp.Problem(cp.Minimize(cp.sum_squares(z - x.flatten().numpy())), [cp.norm(matrix @ z, order) <= radius]).solve()
+    cp.Problem(
+        cp.Minimize(cp.sum_squares(z - x.flatten().numpy())), [cp.norm(matrix @ z, order) <= radius]
+    ).solve()
     projected = ts.NormBall(order, radius, stencil).prox(x, 1.0, iterations=500)
     assert_close(projected.flatten().numpy(), z.value, atol=2e-4, rtol=0)
 
 
 def test_joint_tv_takes_one_length_over_channels():
     x = rand(3, *SHAPE)
-    squares = sum((m @ channel.flatten().numpy()) ** 2 for m in differences("reflexive", SHAPE) for channel in x)
+    squares = sum(
+        (m @ channel.flatten().numpy()) ** 2 for m in differences("reflexive", SHAPE) for channel in x
+    )
     assert ts.TV(joint=True)(x).item() == pytest.approx(np.sqrt(squares).sum())

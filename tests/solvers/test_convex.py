@@ -46,7 +46,9 @@ def model(name, kind, shape):
 
 def check(solver, name, blur, b, matrix, kind, shape, **call):
     x, regularizer, bounds, cost, constraints = model(name, kind, shape)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - b.flatten().numpy()) / 2 + WEIGHT * cost), constraints)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(matrix @ x - b.flatten().numpy()) / 2 + WEIGHT * cost), constraints
+    )
     problem.solve(cp.CLARABEL)
     solution = SOLVERS[solver](regularizer=regularizer, bounds=bounds)(b, blur, **call)
     x.value = solution.image.flatten().numpy()
@@ -89,7 +91,9 @@ def test_kronecker_and_toeplitz_operators(solver):
     blur = ts.KroneckerBlur(rand(3, 3) / 4, terms=1)
     check(solver, "quadratic", blur, rand(5, 4), blur.dense((5, 4)).numpy(), "reflexive", (5, 4))
     column, row = rand(9), rand(6)
-    check(solver, "l1", ts.Toeplitz(column, row), rand(9), scipy.linalg.toeplitz(column, row), "reflexive", (6,))
+    check(
+        solver, "l1", ts.Toeplitz(column, row), rand(9), scipy.linalg.toeplitz(column, row), "reflexive", (6,)
+    )
 
 
 @pytest.mark.parametrize("solver", ["ADMM", "SFISTA", "SPA"])
@@ -112,9 +116,14 @@ def test_admm_takes_the_same_steps_at_any_scale(kind, light, gain):
 @pytest.mark.parametrize("boundary", ["zero", "reflexive"])
 def test_theorem_3_2_sfista_has_the_iterates_of_fista(boundary):
     blur, b, iterates = ts.KroneckerBlur(rand(5, 5) / 12, 2, boundary), rand(7, 6), []
-    ts.SFISTA(0.01, iterations=20, tol=0, callback=lambda s: iterates.append(s.image.flatten().numpy()))(b, blur)
+    ts.SFISTA(0.01, iterations=20, tol=0, callback=lambda s: iterates.append(s.image.flatten().numpy()))(
+        b, blur
+    )
     columns, rows = blur.factors(b.shape)
-    a = sum(np.kron(blur_matrix(boundary, h, (7,)), blur_matrix(boundary, k, (6,))) for h, k in zip(columns, rows, strict=True))
+    a = sum(
+        np.kron(blur_matrix(boundary, h, (7,)), blur_matrix(boundary, k, (6,)))
+        for h, k in zip(columns, rows, strict=True)
+    )
     lipschitz, x, y, t = np.linalg.norm(a, 2) ** 2, np.zeros(42), np.zeros(42), 1
     assert len(iterates) == 20
     for iterate in iterates:

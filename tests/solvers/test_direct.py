@@ -55,7 +55,9 @@ def test_no_minimum_where_null_spaces_overlap():
 @pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 2e-6), (torch.float64, 4e-15)])
 def test_the_root_is_exact_over_twelve_decades(dtype, tol):
     a, b, c = 10 ** (12 * rand(3, 200_000) - 6)
-    c[::2] = b[::2] * (1 + 10 ** (-8 * rand(100_000)) * torch.randn(100_000))  # The hardest start is at b = c.
+    c[::2] = b[::2] * (
+        1 + 10 ** (-8 * rand(100_000)) * torch.randn(100_000)
+    )  # The hardest start is at b = c.
     squares = [(v * v).to(dtype) for v in (a, b, c)]
     g = optimal_gain(*squares).numpy().astype(np.longdouble)
     a, b, c = (v.numpy().astype(np.longdouble) for v in squares)
@@ -86,7 +88,11 @@ def test_rstls_is_stationary_and_reports_its_psf_and_objective(kind, shape, size
     blur, _, a, kind = small_problem(kind, shape, size)
     b, d = rand(2, *blur.input_shape(shape)), np.vstack(differences(kind, shape))
     solution = ts.RSTLS(0.05, 0.7, regularizer=GRADIENT)(b, blur)
-    x, b, corrected = solution.image.flatten(1).numpy().T, b.flatten(1).numpy().T, blur_matrix(kind, solution.psf, shape)
+    x, b, corrected = (
+        solution.image.flatten(1).numpy().T,
+        b.flatten(1).numpy().T,
+        blur_matrix(kind, solution.psf, shape),
+    )
     residual = corrected @ x - b
     objective = (residual**2).sum() + 0.7 * ((corrected - a) ** 2).sum() + 0.05 * ((d @ x) ** 2).sum()
     assert solution.objective.item() == pytest.approx(objective / 2)
@@ -142,7 +148,9 @@ def test_weight_rules_match_dense_formulas(kind):
     weight = ts.discrepancy_weight(b, blur, 0.01, regularizer=GRADIENT).item()
     assert np.sqrt(np.mean((leftover(weight) @ b.flatten().numpy()) ** 2)) == pytest.approx(0.01)
     for rule in (ts.gcv_weight, lambda *both: ts.discrepancy_weight(*both, 0.01)):
-        assert torch.autograd.gradcheck(lambda b, rule=rule: rule(b, blur).log(), b.clone().requires_grad_(), fast_mode=True)
+        assert torch.autograd.gradcheck(
+            lambda b, rule=rule: rule(b, blur).log(), b.clone().requires_grad_(), fast_mode=True
+        )
 
 
 @pytest.mark.parametrize("kind", [ts.PeriodicBlur, lambda psf: ts.ReflexiveBlur(psf, symmetric=True)])
@@ -152,13 +160,17 @@ def test_gradcheck_of_every_output(kind, solver):
         solution = solver(weight, psf_weight, regularizer=ts.Quadratic(stencil, symmetric=True))(b, kind(psf))
         return solution.image, solution.psf, solution.objective
 
-    inputs = [x.requires_grad_() for x in (rand(2, 4, 5), peaked(3, 3), vector(0.1), vector(0.8), peaked(3, 3))]
+    inputs = [
+        x.requires_grad_() for x in (rand(2, 4, 5), peaked(3, 3), vector(0.1), vector(0.8), peaked(3, 3))
+    ]
     assert torch.autograd.gradcheck(solve, inputs, fast_mode=True)
     if solver is ts.RSTLS:
         assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize("blur", [ts.ZeroBlur(torch.ones(3, 3)), ts.ReflexiveBlur(torch.arange(9.0).view(3, 3))])
+@pytest.mark.parametrize(
+    "blur", [ts.ZeroBlur(torch.ones(3, 3)), ts.ReflexiveBlur(torch.arange(9.0).view(3, 3))]
+)
 @pytest.mark.parametrize("solver", [ts.RSTLS, ts.CSTLS, ts.Tikhonov])
 def test_other_operators_are_sent_to_another_solver(blur, solver):
     with pytest.raises(ValueError, match="GaussNewton"):

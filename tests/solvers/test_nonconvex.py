@@ -15,9 +15,13 @@ from torchstls.solvers import correction
 WEIGHT, PSF_WEIGHT, GRADIENT = 0.05, 3.0, ts.Quadratic("gradient")
 SOLVERS = {
     "ADMM": lambda **o: ts.ADMM(WEIGHT, PSF_WEIGHT, regularizer=GRADIENT, iterations=2000, tol=1e-6, **o),
-    "SPA": lambda **o: ts.SPA(WEIGHT, PSF_WEIGHT, regularizer=GRADIENT, accelerated=True, iterations=2000, tol=1e-6, **o),
+    "SPA": lambda **o: ts.SPA(
+        WEIGHT, PSF_WEIGHT, regularizer=GRADIENT, accelerated=True, iterations=2000, tol=1e-6, **o
+    ),
     "cg": lambda: ts.GaussNewton(WEIGHT, PSF_WEIGHT, regularizer=GRADIENT, iterations=100, tol=1e-7),
-    "schur": lambda: ts.GaussNewton(WEIGHT, PSF_WEIGHT, regularizer=GRADIENT, iterations=100, tol=1e-7, linear_solver="schur"),
+    "schur": lambda: ts.GaussNewton(
+        WEIGHT, PSF_WEIGHT, regularizer=GRADIENT, iterations=100, tol=1e-7, linear_solver="schur"
+    ),
 }
 
 
@@ -27,8 +31,12 @@ def check(solution, forward, psf, b, d, basis=None):
 
     def residuals(z):
         e, x = z[: len(basis)], z[len(basis) :]
-        misfit = forward(x.reshape(solution.image.shape), psf.numpy() + (e @ basis).reshape(psf.shape)) - b.numpy()
-        return np.concatenate([misfit.ravel(), PSF_WEIGHT**0.5 * e, WEIGHT**0.5 * (x.reshape(-1, d.shape[1]) @ d.T).ravel()])
+        misfit = (
+            forward(x.reshape(solution.image.shape), psf.numpy() + (e @ basis).reshape(psf.shape)) - b.numpy()
+        )
+        return np.concatenate(
+            [misfit.ravel(), PSF_WEIGHT**0.5 * e, WEIGHT**0.5 * (x.reshape(-1, d.shape[1]) @ d.T).ravel()]
+        )
 
     e = np.linalg.lstsq(basis.T, (solution.psf - psf).flatten().numpy())[0]
     start = np.concatenate([e, solution.image.flatten().numpy()])
@@ -39,7 +47,12 @@ def check(solution, forward, psf, b, d, basis=None):
 
 @pytest.mark.parametrize(
     ("solver", "kind"),
-    [(s, k) for s in SOLVERS for k in [*BLURS, "symmetric"] if s != "schur" or k not in ("reflexive", "symmetric")],
+    [
+        (s, k)
+        for s in SOLVERS
+        for k in [*BLURS, "symmetric"]
+        if s != "schur" or k not in ("reflexive", "symmetric")
+    ],
 )
 def test_every_boundary(solver, kind):
     blur, b, _, kind = small_problem(kind, (5, 4), (3, 3))
@@ -98,7 +111,10 @@ def test_admm_keeps_the_psf_on_the_simplex():
     blur, b, _, _ = small_problem("periodic", (8, 8))
     psf = blur.psf + 0.1 * torch.randn(3, 3)
     solution = ts.ADMM(0.02, 0.5, simplex=True, iterations=1000, tol=1e-7)(b, ts.PeriodicBlur(psf))
-    shifts, k = matrix_of(lambda k: convolve("periodic", solution.image, k), (3, 3)), cp.Variable(9, nonneg=True)
+    shifts, k = (
+        matrix_of(lambda k: convolve("periodic", solution.image, k), (3, 3)),
+        cp.Variable(9, nonneg=True),
+    )
     cost = cp.sum_squares(shifts @ k - b.flatten().numpy()) + 0.5 * cp.sum_squares(k - psf.flatten().numpy())
     cp.Problem(cp.Minimize(cost), [cp.sum(k) == 1]).solve(cp.CLARABEL)
     assert_close(solution.psf.flatten().numpy(), k.value, atol=1e-4, rtol=0)
@@ -133,7 +149,9 @@ def test_gauss_newton_without_regularisation(linear_solver):
         t = diagonals + z[:24]
         return np.concatenate([scipy.linalg.toeplitz(t[4:], t[4::-1]) @ z[24:] - b.numpy(), z[:24]])
 
-    expected = optimize.least_squares(residuals, np.concatenate([np.zeros(24), x]), xtol=1e-14, ftol=1e-14).x[24:]
+    expected = optimize.least_squares(residuals, np.concatenate([np.zeros(24), x]), xtol=1e-14, ftol=1e-14).x[
+        24:
+    ]
     solution = ts.GaussNewton(0.0, linear_solver=linear_solver, tol=1e-10)(b, ts.Toeplitz(column, row))
     assert_close(solution.image.numpy(), expected, atol=1e-7, rtol=0)
 
@@ -144,7 +162,11 @@ def test_gauss_newton_without_regularisation(linear_solver):
         (ts.ADMM(0.1), ts.Matrix(torch.eye(4)), "SFISTA"),
         (ts.GaussNewton(0.1, linear_solver="schur"), ts.Matrix(torch.eye(4)), '"cg"'),
         (ts.GaussNewton(0.1, linear_solver="schur"), ts.ReflexiveBlur(torch.ones(3), ndim=1), '"cg"'),
-        (ts.GaussNewton(0.1, linear_solver="schur", regularizer=ts.L1()), ts.ZeroBlur(torch.ones(3), ndim=1), '"cg"'),
+        (
+            ts.GaussNewton(0.1, linear_solver="schur", regularizer=ts.L1()),
+            ts.ZeroBlur(torch.ones(3), ndim=1),
+            '"cg"',
+        ),
     ],
 )
 def test_a_refusal_names_what_fits(solver, operator, remedy):

@@ -11,7 +11,9 @@ from torchstls.transforms.padding import extend, fast_size, fold
 from torchstls.transforms.spectral import Cosine, Fourier
 
 
-@pytest.mark.parametrize("shape", [(1,), (2,), (7,), (8,), (1, 1), (5, 8), (8, 5), (2, 1), (3, 4, 5), (4, 1, 2)])
+@pytest.mark.parametrize(
+    "shape", [(1,), (2,), (7,), (8,), (1, 1), (5, 8), (8, 5), (2, 1), (3, 4, 5), (4, 1, 2)]
+)
 def test_dct_matches_scipy(shape):
     x = rand(2, *shape)
     expected = torch.from_numpy(scipy.fft.dctn(x.numpy(), axes=range(1, x.ndim), norm="ortho"))
@@ -25,7 +27,9 @@ def test_dct_matches_torch_dct(device):
     assert_close(idct(x), torch_dct.idct_2d(x, norm="ortho"))
 
 
-@pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("reflexive", "symmetric"), ("zero", "constant")])
+@pytest.mark.parametrize(
+    ("boundary", "mode"), [("periodic", "wrap"), ("reflexive", "symmetric"), ("zero", "constant")]
+)
 @pytest.mark.parametrize(("before", "length"), [(0, 3), (2, 9), (11, 30), (-1, 2), (-2, 7), (4, 5)])
 def test_extend_matches_numpy_and_fold_is_its_adjoint(boundary, mode, before, length):
     expected = matrix_of(lambda x: np.pad(x, 40, mode)[40 - before :][:length], (3,))

@@ -12,6 +12,7 @@ from torchstls import psf as models
 from torchstls.cli import console
 from torchstls.cli.jobs import check_figure_name
 from torchstls.cli.ranks import choose_device
+from torchstls.io.colour import linear_to_srgb, srgb_to_linear
 from torchstls.operators.blurs import ValidBlur
 from torchstls.restoration.restore import restore
 
@@ -75,17 +76,17 @@ def _real_blur(device: torch.device) -> "Row":
     from torchstls.cli.figure import Row
 
     photograph, guess = torch.from_numpy(data.clock()) / 255, models.motion(_CLOCK_MOTION)
-    result = restore(photograph.to(device), guess.to(device))
+    result = restore(srgb_to_linear(photograph).to(device), guess.to(device))
     console.say(
         f"A really blurred clock, from a guess of {_CLOCK_MOTION} px of motion: "
         f"noise {result.noise.item():.2g}, weight {result.weight.item():.2g}"
     )
     return Row(
         photograph.numpy(),
-        result.image.cpu().numpy(),
+        linear_to_srgb(result.image.clamp(0, 1)).cpu().numpy(),
         guess.numpy(),
         result.psf.squeeze().cpu().numpy(),
-        f"Real camera motion, restored from a guess: {_CLOCK_MOTION} pixels, horizontal.",
+        f"Real camera motion, restored in linear light from a guess: {_CLOCK_MOTION} pixels, horizontal.",
     )
 
 

@@ -11,7 +11,7 @@ from torchstls._tensors import Shape, check_choice, check_count
 from torchstls.restoration import tiles
 from torchstls.restoration.calibration import Calibration, calibrate
 from torchstls.restoration.network import STRIDE
-from torchstls.restoration.restore import deconvolve
+from torchstls.restoration.deconvolve import deconvolve
 
 try:
     import dask.array as da

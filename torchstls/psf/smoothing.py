@@ -31,16 +31,21 @@ def significant(psf: Tensor, noise: Scalar, ndim: int) -> Tensor:
     size, axes = psf.shape[-ndim:], space(ndim)
     # Three deviations suit 600 taps. With more taps it takes more to keep as few false alarms.
     sigmas = math.sqrt(9 + 2 * math.log(max(math.prod(size) / 600, 1)))
-    found, width = torch.zeros_like(psf), 0.35
+    found, width = _above(psf, 3 * sigmas * noise + tiny(psf)), 0.35  # The brightest taps need no smoothing.
     while width < max(max(size) / 16, 3):
         light = smooth(psf - found, width, ndim)
         spread = noise * math.prod(_bell(width, psf.movedim(axis, -1)).norm() for axis in axes)
         # Only noise is negative, and it shows more at coarse scales if it is correlated.
         plain = smooth(psf, width, ndim)
         spread = torch.maximum(spread, root(_mean_square_of_negatives(plain, ndim)))
-        found = found + light * torch.sigmoid(6 * (light / (sigmas * spread)).clamp_min(tiny(psf)).log())
+        found = found + _above(light, sigmas * spread)
         width *= 2
     return found
+
+
+def _above(light: Tensor, level: Tensor | float) -> Tensor:
+    """A threshold with a soft edge, which leaves no patches."""
+    return light * torch.sigmoid(6 * (light / level).clamp_min(tiny(light)).log())
 
 
 def _mean_square_of_negatives(x: Tensor, ndim: int) -> Tensor:

@@ -1,6 +1,6 @@
 """What `restore` learns about an image before it deconvolves it."""
 
-import math
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,25 +8,25 @@ import torch
 from torch import Tensor
 
 from torchstls._arrays import Array, working_type
-from torchstls._tensors import Scalar, Shape, check_choice, space, tiny
-from torchstls.psf.cleanup import clean, flux_of, read_psf
-from torchstls.psf.support import lit_size, resized
-from torchstls.restoration.correction import correct, without_noise
-from torchstls.restoration.inputs import Batch, Given, check_pixels, given_psfs
+from torchstls._tensors import Scalar, Shape, check_choice, tiny
+from torchstls.psf.cleanup import read_psf
+from torchstls.psf.support import resized
+from torchstls.restoration.correction import correct
+from torchstls.restoration.given import Given, prepare
+from torchstls.restoration.inputs import Batch, check_pixels
 from torchstls.restoration.patches import survey
 from torchstls.restoration.spectrum import Spectrum
 from torchstls.restoration.tiles import margin_for
-from torchstls.restoration.weight import implied_noise, tv_weight
-
-A = dict(learned=0.9, tv=0.5, beta=0.0, cap=0.2)
+from torchstls.restoration.weight import allowance, implied_noise, tv_weight
 
 
 class Estimate(NamedTuple):
-    """For the channels of one image that share a PSF. The components (image - offset)ᵀ·basis have contrast 1."""
+    """For those channels of one image that share a PSF."""
 
     psf: Tensor
     offset: Tensor
     basis: Tensor
+    """The components basisᵀ·(channels - offset) are restored one by one. Each has contrast 1."""
     level: Tensor
     """The noise to allow for in each component, which includes what the PSF's error adds."""
     noise: Tensor
@@ -37,31 +37,41 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Calibration:
-    """An `Estimate` for each index of `shape`: the axes of the batch, and then of the channels' PSFs."""
+    """An `Estimate` for each part of a `Batch` of this `shape`."""
 
     estimates: tuple[Estimate, ...]
     shape: Shape
+    psf_shape: Shape
     learned: bool
 
     @property
     def size(self) -> Shape:
         """The size of the largest PSF."""
-        return tuple(map(max, zip(*(estimate.psf.shape for estimate in self.estimates), strict=True)))
-
-    @property
-    def psf(self):
-        return self.estimates[0].psf
+        sizes = [estimate.psf.shape for estimate in self.estimates]
+        return tuple(max(lengths) for lengths in zip(*sizes, strict=True))
 
     @property
     def margin(self) -> Shape:
         return margin_for(self.size)
+
+    @property
+    def psf(self) -> Tensor:
+        """The PSFs in the given frame, unless they outgrew it, and with the batch's axes if there are any."""
+        ndim = len(self.size)
+        size = tuple(map(max, self.psf_shape[-ndim:], self.size))
+        lead = self.shape if len(self.shape) > 1 else self.psf_shape[:-ndim]
+        return torch.stack([resized(estimate.psf, size) for estimate in self.estimates]).view(*lead, *size)
+
+    def gathered(self, name: str) -> Tensor:
+        """A field of all the estimates, behind the axes `shape`."""
+        values = torch.stack([getattr(estimate, name) for estimate in self.estimates])
+        return values.view(*self.shape, *values.shape[1:])
 
 
 def calibrate(
     image: Any,
     psf: Any,
     *,
-    boundary: str = "unknown",
     ndim: int = 2,
     noise: Scalar | None = None,
     psf_noise: Scalar | None = None,
@@ -73,59 +83,64 @@ def calibrate(
 ) -> Calibration:
     """Estimate whatever is None, on the CPU. The arguments are those of `restore`."""
     check_choice("prior", prior, ("auto", "learned", "tv"))
+    taps = read_psf(psf, ndim, psf_frames).cpu()
     if prior == "learned" and ndim != 2:
         raise ValueError(f'the learned prior is for ndim=2; use prior="tv" for ndim={ndim}')
-    taps = read_psf(psf, ndim, psf_frames).cpu()
     batch = Batch.of(image, mask, ndim, tuple(taps.shape[:-ndim]))
     learned = prior == "learned" or (prior == "auto" and ndim == 2 and min(batch.image.shape[-2:]) >= 8)
-    psfs = given_psfs(taps.to(working_type(batch.image)), batch, psf_noise, recenter)
+    distinct = taps.reshape(-1, *taps.shape[-ndim:]).to(working_type(batch.image))
+    which = torch.arange(len(distinct)).view(taps.shape[:-ndim]).expand(batch.shape).flatten().tolist()
+
+    @functools.cache
+    def given(index: int, level: float | None) -> Given:
+        return prepare(distinct[index], level, recenter)
+
+    psfs = map(given, which, batch.each("psf_noise", psf_noise))
     settings = zip(psfs, batch.each("noise", noise), batch.each("weight", weight), strict=True)
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         estimates = [_estimate(*batch.part(k), *setting, learned) for k, setting in enumerate(settings)]
-    return Calibration(tuple(estimates), batch.shape, learned)
+    return Calibration(tuple(estimates), batch.shape, tuple(taps.shape), learned)
 
 
 def _estimate(
     image: Array, mask: Array | None, given: Given, noise: float | None, weight: float | None, learned: bool
 ) -> Estimate:
     check_pixels(image, mask)
-    psf, ndim = given.psf, given.psf.ndim
-    patches = survey(image, mask, tuple(psf.shape)).transpose(0, 1)
-    offset = patches.flatten(1).mean(1)
-    patches = patches - offset.view(-1, *[1] * (ndim + 1))
-    unit = (patches.flatten(1).abs().amax(1) + 1e-6 * offset.abs()).max().clamp_min(tiny(offset))
-    rotation = _principal_axes(patches / unit) if learned else torch.eye(len(patches)).to(patches)
-    components = torch.tensordot(rotation.T / unit, patches, 1)
-    spectra = [Spectrum(component, tuple(psf.shape)) for component in components]
-    if not given.trusted:
-        best = int(components.flatten(1).var(1, correction=0).argmax())
-        psf = correct(components[best], spectra[best], psf, given.noise, given.estimated)
-    found, contrast, error, *_ = map(
-        torch.stack, zip(*(spectrum.fit(psf) for spectrum in spectra), strict=True)
-    )
-    found, contrast = found * unit, contrast.clamp_min(1e-6) * unit
-    found = found if noise is None else torch.full_like(found, noise)
-    error = (
-        error.clamp_max(A["cap"])
-        * (A["learned"] if learned else A["tv"])
-        * (noise is None or not given.trusted)
-    )
-    level = torch.hypot(found / contrast, error).clamp(1e-3 if noise is None else 1e-6, 100)
+    size = tuple(given.psf.shape)
+    channels = survey(image, mask, size).transpose(0, 1)
+    offset = channels.flatten(1).mean(1)
+    channels = channels - offset.view(-1, *[1] * (len(size) + 1))
+    unit = channels.abs().max() + 1e-6 * offset.abs().max() + tiny(offset)
+    rotation = _principal_axes(channels / unit) if learned else torch.eye(len(offset)).to(offset)
+    components = torch.tensordot(rotation.T / unit, channels, 1)
+
+    spectra = [Spectrum(component, size) for component in components]
+    best = int(components.flatten(1).norm(dim=1).argmax())
+    psf, moved = correct(components[best], spectra[best], given)
+    fits = [spectrum.fit_detail(psf)[:3] for spectrum in spectra]
+    found, contrast, error = (torch.stack(values) for values in zip(*fits, strict=True))
+
+    contrast = contrast.clamp_min(1e-6) * unit
+    found = found * unit if noise is None else torch.full_like(found, noise)
     if weight is not None:
-        level = (implied_noise(torch.full_like(level, weight), contrast) / contrast).clamp(1e-6, 1e4)
+        level = implied_noise(torch.full_like(found, weight), contrast) / contrast
+    elif noise is not None and given.trusted:
+        level = found / contrast
+    else:
+        level = torch.hypot(found / contrast, allowance(error, moved, learned))
+    level = level.clamp(1e-6, 1e4)
     chosen = (tv_weight(level, 1.0) * contrast).mean() if weight is None else level.new_tensor(weight)
-    noise_found = found.norm() / math.sqrt(len(found))
-    return Estimate(psf, offset, rotation / contrast, level, noise_found, given.noise, chosen, given.shift)
+    typical = (found / unit).square().mean().sqrt() * unit
+    return Estimate(psf, offset, rotation / contrast, level, typical, given.noise, chosen, given.shift)
 
 
 def _principal_axes(channels: Tensor) -> Tensor:
     """The rotation that gathers the detail of alike channels into one, which leaves the others smooth."""
-    slopes = (channels[..., 2:] - channels[..., :-2]).flatten(1)
+    slopes, count = (channels[..., 2:] - channels[..., :-2]).flatten(1), len(channels)
     covariance = slopes @ slopes.T
     spread = covariance.diag().sqrt().clamp_min(tiny(slopes))
-    likeness = (covariance / spread / spread[:, None]).abs()
-    count = len(channels)
-    if count == 1 or likeness.sum() - count < 0.3 * count * (count - 1):
+    likeness = (covariance / spread / spread[:, None]).abs().triu(1).sum()
+    if likeness <= 0.3 * count * (count - 1) / 2:
         return torch.eye(count).to(channels)
     axes = torch.linalg.eigh(covariance).eigenvectors.flip(1)
     return axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()

@@ -5,56 +5,63 @@ An estimate from one image is less accurate than a good measurement, so each ste
 
 import math
 
-import torch
 from torch import Tensor
 
-from torchstls.psf.cleanup import denoise
+from torchstls.operators.blurs import ValidBlur
 from torchstls.psf.smoothing import smooth
-from torchstls.psf.support import lit_size, resized
+from torchstls.psf.support import resized
+from torchstls.restoration.given import Given
 from torchstls.restoration.reshape import reshape
-from torchstls.restoration.spectrum import Spectrum
+from torchstls.restoration.spectrum import Fit, Spectrum, gradients
 from torchstls.restoration.variational import correct_taps
+from torchstls.restoration.weight import total_variation
 
 _PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
-C = dict(floor=0.25, rel=0.3, ab=0.02, sp=0.01, g1=0.8, g2=0.5, err=0.12)
-LOG = []
 
 
-def without_noise(psf: Tensor, noise: Tensor) -> Tensor:
-    """A cleaned PSF, denoised and cut down to where it has light."""
-    ndim = psf.ndim
-    if noise > 0 and psf.min() > -6 * noise - psf.max() / 20:  # Else its negative lobes are meant.
-        psf = denoise(psf, noise, ndim=ndim)
-        light = torch.maximum(psf / 3, 20 * smooth(psf, max(psf.shape) / 32, ndim))
-        psf = resized(psf, lit_size(light, ndim, noise, margin=6))
+def correct(patches: Tensor, spectrum: Spectrum, given: Given) -> tuple[Tensor, Tensor]:
+    """The PSF corrected from `patches` (N, *space), the best first; and how far single taps were in doubt."""
+    psf, noise, is_rough = given.psf, given.noise, given.estimated
+    certain = psf.new_zeros(())
+    is_small = any(n < 2 * k - 1 for n, k in zip(patches.shape[1:], psf.shape, strict=True))
+    if given.trusted or is_small or patches.numel() < 500 or psf.numel() == 1 or psf.min() < 0:
+        return psf, certain
+    patches, fit = patches[: math.ceil(_PIXELS / patches[0].numel())], spectrum.fit(psf)
+    if psf.ndim == 2:
+        reshaped, refit, sharpened = reshape(psf, fit, spectrum)
+        if reshaped is not psf and (is_rough or _is_confirmed(patches, psf, fit, reshaped, refit)):
+            psf, fit, is_rough = reshaped, refit, is_rough or sharpened
+
+    light = smooth(psf, 0.8, psf.ndim)
+    if not is_rough and noise * math.sqrt(psf.numel()) > psf.norm() / 10:
+        # The noise bounds the error, so the image cannot lead the taps far astray.
+        variance, needed = noise**2 * (_share(light, noise) + 0.25), math.inf
+    elif is_rough or fit.error > 0.07:
+        # Nothing bounds it. Free taps fit an exact PSF's spectrum up to a third better by chance alone.
+        variance, needed = (0.3 * light + 0.02 * psf.max()) ** 2, 0.9 if is_rough else 0.55
     else:
-        psf = resized(psf, lit_size(psf, ndim, margin=3))
-    return psf / psf.sum()
+        return psf, certain
+    variance = variance * (_share(light, psf.max() / 100) + 1e-4)  # Stray light far from the rest does harm.
+    corrected = correct_taps(patches, psf, variance, fit)
+    if spectrum.fit(corrected).misfit < needed * fit.misfit:
+        return corrected, (corrected - psf).norm()
+    return psf, (corrected - psf).norm() * is_rough
 
 
-def correct(patches: Tensor, spectrum: Spectrum, psf: Tensor, noise: Tensor, estimated: bool) -> Tensor:
-    """`psf`, which had this `noise` on its taps, corrected from `patches` (N, *space), the best first."""
-    ndim, pixels = psf.ndim, patches[0].numel()
-    too_few = patches.numel() < 8 * psf.numel() or any(
-        n < 2 * k - 1 for n, k in zip(patches.shape[1:], psf.shape)
-    )
-    if too_few or psf.numel() == 1 or psf.min() < 0:
-        return psf
-    if ndim == 2:
-        psf = reshape(psf, spectrum)
-    patches, fit = patches[: math.ceil(_PIXELS / pixels)], spectrum.fit(psf)
-    light = smooth(psf, 0.8, ndim)
-    near = light**2 / (light**2 + (C["sp"] * psf.max()) ** 2) + 1e-4
-    if noise * math.sqrt(psf.numel()) > psf.norm() / 10 and not estimated:
-        variance = noise**2 * (light**2 / (light**2 + noise**2) + C["floor"]) * near
-        new = correct_taps(patches, psf, variance, fit)
-        LOG.append(("n", float(spectrum.fit(new).misfit / fit.misfit)))
-        return new
-    if estimated or fit.error > C["err"]:
-        freed = correct_taps(patches, psf, (C["rel"] * light + C["ab"] * psf.max()) ** 2 * near, fit)
-        r = spectrum.fit(freed).misfit / fit.misfit
-        LOG.append(("e" if estimated else "f", float(r), float(fit.error)))
-        if r < (C["g1"] if estimated else C["g2"]):
-            return freed
-    return psf
+def _is_confirmed(patches: Tensor, old: Tensor, old_fit: Fit, new: Tensor, new_fit: Fit) -> bool:
+    """A regular or soft scene can mislead the spectrum, so a small gain must also leave the image sparser."""
+
+    def log_slope(psf: Tensor) -> Tensor:
+        level = (new_fit.noise / new_fit.contrast).clamp_min(0.02)
+        x = total_variation(level, 10)(patches[:, None] / new_fit.contrast, ValidBlur(psf)).image
+        seen = resized(x, tuple(max(n - 16, 2) for n in patches.shape[1:]))
+        return (gradients(seen, 2).norm(dim=0) + 0.1).log().mean()
+
+    gain = (old_fit.misfit / new_fit.misfit).log()
+    return bool(gain > 0.7 or gain + 2 * (log_slope(old) - log_slope(new)) > 0.25)
+
+
+def _share(light: Tensor, level: Tensor) -> Tensor:
+    """Near 1 where `light` is well above `level`, and near 0 where it is well below."""
+    return light**2 / (light**2 + level**2)

@@ -1,9 +1,8 @@
 """The arguments of `restore`, checked and laid out as a list of independent parts."""
 
 import math
-import warnings
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +10,6 @@ from torch import Tensor
 
 from torchstls._arrays import Array, as_array, to_tensor
 from torchstls._tensors import Scalar, Shape, check_weight, per_problem
-from torchstls.psf.background import centroid
-from torchstls.psf.cleanup import clean, flux_of, moved
-from torchstls.psf.support import lit_size, resized
-from torchstls.restoration.correction import without_noise
 
 
 @dataclass(frozen=True)
@@ -89,49 +84,3 @@ def check_pixels(image: Array, mask: Array | None) -> None:
         good += pixels.numel()
     if not good:
         raise ValueError("the mask hides every pixel of an image; it is true at the bad pixels only")
-
-
-class Given(NamedTuple):
-    """One PSF, as good as it gets without the image."""
-
-    psf: Tensor
-    noise: Tensor
-    shift: Tensor
-    trusted: bool
-    estimated: bool
-    """It has specks but no negative tap, so it comes from a blind estimate, and errs more than they show."""
-
-
-def given_psfs(taps: Tensor, batch: Batch, psf_noise: Scalar | None, recenter: bool) -> list[Given]:
-    """A `Given` for each part of the batch."""
-    ndim = batch.image.ndim - len(batch.shape) - 1
-    distinct = taps.reshape(-1, *taps.shape[-ndim:])
-    places = torch.arange(len(distinct)).view(taps.shape[:-ndim]).expand(batch.shape).flatten().tolist()
-    keys = list(zip(places, batch.each("psf_noise", psf_noise), strict=True))
-    prepared = {key: _prepare(distinct[key[0]], key[1], recenter) for key in dict.fromkeys(keys)}
-    return [prepared[key] for key in keys]
-
-
-def _prepare(psf: Tensor, noise: float | None, recenter: bool) -> Given:
-    ndim, trusted = psf.ndim, noise == 0
-    if trusted:
-        shift = -centroid(psf - psf.median())[0].round().long() * recenter
-        psf = moved(psf, shift)
-        psf, level, estimated = (
-            resized(psf / flux_of(psf, ndim), lit_size(psf, ndim, margin=3)),
-            psf.new_zeros(()),
-            False,
-        )
-    else:
-        cleaned = clean(psf, ndim=ndim, recenter=recenter)
-        level, shift = cleaned.noise if noise is None else psf.new_tensor(noise), cleaned.shift
-        estimated = noise is None and bool(level > 0 and 0 <= psf.min() < 1e-3 * level * psf.sum())
-        psf = without_noise(cleaned.psf, level)
-    offset, spread = centroid(psf)
-    if offset.norm() > 3 + 3 * spread.trace().sqrt():
-        warnings.warn(
-            f"the PSF's light lies {tuple(offset.round().long().tolist())} pixels from its centre, so the result "
-            "is moved the other way; recenter=True (--recenter) keeps the picture in place",
-            stacklevel=2,
-        )
-    return Given(psf, level, shift, trusted, estimated)

@@ -1,23 +1,16 @@
 """Restoration with no tuning."""
 
-import itertools
-import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import torch
 from torch import Tensor
 
-from torchstls._arrays import as_array, working_type
-from torchstls._tensors import Scalar, check_choice, no_autocast
-from torchstls.psf.support import resized
-from torchstls.restoration import tiles
-from torchstls.restoration.calibration import Calibration, calibrate
-from torchstls.restoration.inputs import Batch
-from torchstls.restoration.solve import BLURS, solve
+from torchstls._arrays import device_of
+from torchstls._tensors import Scalar, check_choice
+from torchstls.restoration.calibration import calibrate
+from torchstls.restoration.deconvolve import deconvolve
+from torchstls.restoration.solve import BLURS, Bounds
 from torchstls.solvers.iterative import check_bounds
-
-Bounds = tuple[float | None, float | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +63,8 @@ def restore(
         prior: "learned" follows total variation with a small network. "auto" is that for `ndim=2`, else "tv".
         fused: Compile the elementwise work of total variation.
 
-    >>> sharp = torch.rand(8, 8).kron(torch.ones(8, 8))
-    >>> blurred = ts.ReflexiveBlur(ts.psf.disk(3.0))(sharp) + 0.01 * torch.randn(64, 64)
+    >>> sharp = torch.rand(24, 24).kron(torch.ones(5, 5))
+    >>> blurred = ts.ReflexiveBlur(ts.psf.disk(3.0))(sharp) + 0.01 * torch.randn(120, 120)
     >>> result = restore(blurred, ts.psf.disk(2.5))
     >>> bool((result.image - sharp).norm() < (blurred - sharp).norm() / 2), result.noise.round(decimals=2)
     (True, tensor(0.0100))
@@ -91,70 +84,19 @@ def restore(
         prior=prior,
     )
     restored = deconvolve(image, found, boundary=boundary, bounds=bounds, mask=mask, fused=fused)
-
-    given = as_array(psf, "PSF", ndim).shape[psf_frames:]
-    size = tuple(map(max, given[-ndim:], found.size))
-    lead = found.shape if len(found.shape) > 1 else given[:-ndim]
-
-    def gathered(name: str) -> Tensor:
-        values = torch.stack([getattr(estimate, name) for estimate in found.estimates])
-        return values.to(restored.device).view(*found.shape, *values.shape[1:])
-
-    psfs = torch.stack([resized(estimate.psf, size) for estimate in found.estimates]).to(restored.device)
-    levels = (gathered(name).mean(-1) for name in ("noise", "psf_noise", "weight"))
-    shift = gathered("shift")
-    return Restoration(restored, psfs.view(*lead, *size), *levels, shift.squeeze(-2))
+    levels = [found.gathered(name).mean(-1) for name in ("noise", "psf_noise", "weight")]
+    reports = (found.psf, *levels, found.gathered("shift").squeeze(-2))
+    return Restoration(restored, *(report.to(restored.device) for report in reports))
 
 
-def deconvolve(
-    image: Any,
-    calibration: Calibration,
-    *,
-    boundary: str = "unknown",
-    bounds: Bounds | None = None,
-    mask: Any = None,
-    fused: bool = False,
+def correct_psf(
+    image: Any, psf: Any, *, ndim: int = 2, psf_noise: Scalar | None = None, mask: Any = None
 ) -> Tensor:
-    """Restore an image, or any part of the one that was calibrated, in pieces of a bounded size."""
-    ndim, estimates = len(calibration.size), calibration.estimates
-    batch = Batch.of(image, mask, ndim, calibration.shape if math.prod(calibration.shape) > 1 else ())
-    shape, device = tuple(batch.image.shape[-ndim:]), getattr(image, "device", "cpu")
-    result = torch.empty(
-        len(estimates), *batch.image.shape[-ndim - 1 :], dtype=working_type(batch.image), device=device
-    )
-    limits = tuple(None if side is None else float(side) for side in check_bounds(bounds))
-    together = 1 if result.is_cpu else max(4 * tiles.PIXELS // math.prod(shape), 1)
+    """The PSF that `restore` would use: cleaned, denoised, and corrected as far as `image` shows it to be wrong.
 
-    def size_of(k: int) -> tuple[int, ...]:
-        return tuple(estimates[k].psf.shape)
-
-    for size, alike in itertools.groupby(sorted(range(len(estimates)), key=size_of), size_of):
-        members = list(alike)
-        for at, tile in itertools.product(
-            range(0, len(members), together),
-            tiles.tiles(shape, tiles.margin_for(size), boundary == "periodic"),
-        ):
-            group = members[at : at + together]
-            pixels, masks = zip(*map(batch.part, group), strict=True)
-            data = torch.stack([tiles.read(part, tile) for part in pixels])
-            bad = (
-                None
-                if mask is None
-                else torch.stack([tiles.read(part, tile) for part in masks]).to(device) != 0
-            )
-            if boundary != "unknown" and (rim := tiles.rim(tile, size, data.device)).any():
-                bad = rim.expand_as(data) if bad is None else bad | rim
-            with torch.no_grad(), no_autocast(data):
-                x = solve(
-                    data,
-                    bad,
-                    [estimates[k] for k in group],
-                    boundary=boundary,
-                    bounds=limits,
-                    learned=calibration.learned,
-                    fused=fused,
-                )
-            core = x[(..., *(slice(s.start - s.first, s.stop - s.first) for s in tile))]
-            for k, part in zip(group, core, strict=True):
-                result[(k, ..., *(slice(s.start, s.stop) for s in tile))] = part
-    return result.view(*batch.lead, *shape)
+    >>> blurred = ts.ValidBlur(ts.psf.motion(11.0, 30.0, 21))(torch.rand(32, 32).kron(torch.ones(4, 4)))
+    >>> found = correct_psf(blurred, ts.psf.motion(11.0, 40.0, 21))
+    >>> bool((found - ts.psf.motion(11.0, 30.0, 21)).norm() < found.norm() / 3)
+    True
+    """
+    return calibrate(image, psf, ndim=ndim, psf_noise=psf_noise, mask=mask).psf.to(device_of(image))

@@ -5,29 +5,27 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchstls._tensors import space
 from torchstls.operators.blurs import PeriodicBlur, ValidBlur, ZeroBlur
-from torchstls.operators.convolution import ConvolutionPlan, FourierPlan
+from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.regularizers.penalty import Box
 from torchstls.restoration.calibration import Estimate
 from torchstls.restoration.network import trained
 from torchstls.restoration.patches import inpaint
-from torchstls.restoration.weight import tv_weight
-from torchstls.solvers.admm import ADMM
+from torchstls.restoration.weight import total_variation
 from torchstls.transforms.padding import extend
 
+Bounds = tuple[float | None, float | None]
+
 BLURS = {"unknown": ValidBlur, "periodic": PeriodicBlur, "reflexive": ReflexiveBlur, "zero": ZeroBlur}
-IT = dict(learned=16, tv=60)
 
 
 def solve(
     images: Tensor,
     bad: Tensor | None,
     estimates: Sequence[Estimate],
-    *,
     boundary: str,
-    bounds: tuple[float | None, float | None],
+    bounds: Bounds,
     learned: bool,
     fused: bool,
 ) -> Tensor:
@@ -54,13 +52,9 @@ def solve(
         bad = ((basis.mT != 0).to(data) @ bad.flatten(2).to(data)).view(data.shape) > 0
 
     blur = BLURS[boundary](psf.repeat_interleave(count[1], 0)[:, None], ndim=ndim)
-    weight, shape = tv_weight(level, 1.0), blur.input_shape(data.shape)
-    steps = IT["learned" if learned else "tv"]
-    solver = ADMM(
-        weight, bounds=(limits[0], limits[1]), penalty=1.5 * weight, iterations=steps, tol=0, fused=fused
-    )
-    plan = blur.plan(data, shape)
+    plan = blur.plan(data, blur.input_shape(data.shape))
     assert isinstance(plan, ConvolutionPlan)
+    solver = total_variation(level, 16 if learned else 60, (limits[0], limits[1]), fused)
     x = solver(data, blur, mask=bad, initial=plan.guess(data)).image
 
     if learned:

@@ -7,6 +7,7 @@ The gradient of a sharp scene is nearly white. That of a blurred one has the spe
 where the scene's part is a smooth function with a few parameters. All are fitted to the log periodogram.
 """
 
+import copy
 import itertools
 import math
 from typing import NamedTuple
@@ -34,9 +35,14 @@ class Fit(NamedTuple):
     contrast: Tensor
     """The root mean square difference between neighbours in the sharp image."""
     error: Tensor
-    """The length of the PSF's error, as far as the filling of its spectrum's zeros shows it."""
+    """The light that fills the zeros of the PSF's spectrum, as an equal noise in units of the contrast."""
     misfit: Tensor
     parameters: Tensor
+
+    @property
+    def is_too_sharp(self) -> bool:
+        """Whether the scene would need more fine detail than any has, so that the PSF must be too wide."""
+        return bool(self.parameters[2] > 1)
 
 
 class Spectrum:
@@ -65,9 +71,9 @@ class Spectrum:
         # Quiet windows count for more: they show the noise best, and keep a single edge from ruling. Those that
         # are clipped or blank in part have lost their noise, and count for less.
         energy, unclipped = periodograms.mean(1), (tiles != 0).any(0).flatten(1).to(patches).mean(1)
-        weights = (unclipped**6 + 1e-12) / (energy + 0.1 * energy.mean() + tiny(energy))
-        observed = (weights / weights.sum()) @ periodograms
-        self.observed = (observed + 1e-12 * observed.max() + tiny(energy) ** 0.5).log()
+        trust = unclipped**6 + 1e-12
+        self.observed = _log_mean(periodograms, trust / (energy + 0.1 * energy.mean() + tiny(energy)))
+        self.busy = _log_mean(periodograms, trust * (energy + tiny(energy)).sqrt())
 
         difference = patches.new_tensor([1.0, -1.0])
         shapes = [[2 if axis == along else 1 for axis in space(ndim)] for along in space(ndim)]
@@ -98,6 +104,9 @@ class Spectrum:
     def fit(self, psf: Tensor, near: Fit | None = None) -> Fit:
         """Fit everything else under each PSF by Gauss-Newton steps, which are few if a fit is `near`."""
         response = self.response(psf)
+        most_error = (
+            psf.square().sum(space(self.ndim)) / 3
+        ).log()  # With more, it could stand in for the PSF.
         theta = (self.usual if near is None else near.parameters).repeat(*response.shape[:-1], 1)
         if near is None:
             theta[..., 0], theta[..., -1] = (self.observed.exp().sum() / response.sum(-1)).log() - 1, -9
@@ -115,14 +124,37 @@ class Spectrum:
                 score = (slopes @ (residual * self.importance)[..., None])[..., 0] - self.firmness * departure
                 information = (slopes * self.importance) @ slopes.mT + (self.firmness + 1e-4).diag()
                 theta = theta + torch.linalg.solve(information, score).clamp(-1.5, 1.5)
+                theta[..., -1].clamp_(max=most_error)
 
         # The fitted slope would run wild where the blur hides the scene, so the contrast takes the usual one.
         usual, clear = self.white**_SLOPE, (signal / expected) ** 2 * self.white
         energy = ((self.mean - noise) * clear).sum(-1) / (response * usual * clear).sum(-1) * usual.mean()
-        deviation, error = (theta[..., -2:] / 2).exp().unbind(-1)
+        deviation = (theta[..., -2] / 2).exp()
         contrast = (energy.nan_to_num(0).relu() / self.ndim + (deviation / 10) ** 2).sqrt()
+        # Stray light counts at the frequencies that deconvolution amplifies.
+        gain = response / (response + 0.01) ** 2
+        error = ((stray * gain).sum(-1) / (self.white * gain).sum(-1)).sqrt() / contrast
         misfit = residual.square() @ self.importance + departure.square() @ self.firmness
+        misfit = (
+            misfit + 0.02 * (theta[..., 2] - 0.5).relu() ** 2
+        )  # A lens can soften a scene, but not sharpen it.
         return Fit(deviation, contrast, error, misfit, theta)
+
+    def fit_detail(self, psf: Tensor) -> Fit:
+        """`fit`, but with the noise and the error where the image is busy. Photon noise is greater there."""
+        fit = self.fit(psf)
+        if self.response(psf).quantile(0.2) > 0.02:  # So weak a blur leaves no band where noise stands alone.
+            return fit
+        busy = copy.copy(self)
+        busy.observed, busy.usual = self.busy, self.usual.clone()
+        busy.usual[-2] = fit.parameters[-2]
+        detail = busy.fit(psf)
+        return fit._replace(noise=torch.maximum(fit.noise, detail.noise), error=detail.error)
+
+
+def _log_mean(periodograms: Tensor, weights: Tensor) -> Tensor:
+    mean = (weights / weights.sum()) @ periodograms
+    return (mean + 1e-12 * mean.max() + tiny(mean) ** 0.5).log()
 
 
 def _window(like: Tensor, shape: Shape) -> Tensor:

@@ -24,6 +24,16 @@ class Span(NamedTuple):
     stop: int
     last: int
 
+    @property
+    def place(self) -> slice:
+        """Where the result goes in the image."""
+        return slice(self.start, self.stop)
+
+    @property
+    def core(self) -> slice:
+        """Where it lies in the tile."""
+        return slice(self.start - self.first, self.stop - self.first)
+
 
 Tile = tuple[Span, ...]
 
@@ -33,7 +43,7 @@ def margin_for(size: Shape) -> Shape:
     return tuple(2 * k + (32 if len(size) < 3 else 8) for k in size)
 
 
-def tiles(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:
+def cover(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:
     counts = [1] * len(shape)
 
     def side(axis: int) -> float:

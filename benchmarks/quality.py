@@ -1,0 +1,172 @@
+"""Mean PSNR of `restore` beside other libraries, for each kind of wrong PSF: `python -m benchmarks.quality`.
+
+None of the photographs was used to train the learned prior. With `--data`, real camera shake is scored too, from
+the folder's `levin/*.npz`, each with the arrays `blurred`, `sharp`, `measured` and `estimated`.
+"""
+
+import argparse
+import itertools
+import time
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import skimage
+import torch
+from scipy import ndimage
+
+import torchstls as ts
+from benchmarks.scenes import photograph, random_psf, shake
+
+SIZE, TAPS = 240, 21
+NOISES = (0.001, 0.005, 0.01, 0.02, 0.05)
+FACTORS = (0.75, 1.25, 0.85, 1.15)
+
+
+class Case(NamedTuple):
+    blurred: torch.Tensor
+    given: torch.Tensor
+    true: torch.Tensor
+    sharp: torch.Tensor
+    registered: bool = True
+
+
+def photographs():
+    """Three grey ones and one in colour."""
+    for name, scale in (("camera", 0.5), ("coins", 1), ("page", 1), ("chelsea", 0.8)):
+        image = photograph(name)
+        image = skimage.transform.rescale(image, scale, order=3, channel_axis=0 if image.ndim == 3 else None)
+        left = (image.shape[-1] - SIZE) // 2
+        yield torch.tensor(image[..., :SIZE, left : left + SIZE].copy())
+
+
+def psfs(kind, rng, factor):
+    """The true PSF and the one that is given."""
+    size, angle = rng.uniform(), rng.uniform(0, 180)
+    if kind == "Gaussian, wrong width":
+        return [ts.psf.gaussian((1.2 + 1.5 * size) * f, TAPS) for f in (1, factor)]
+    if kind == "disk, wrong radius":
+        return [ts.psf.disk((2.5 + 3.5 * size) * f, TAPS) for f in (1, factor)]
+    if kind == "motion, wrong length":
+        return [ts.psf.motion((7 + 8 * size) * f, angle, TAPS) for f in (1, factor)]
+    if kind == "motion, wrong angle":
+        return [ts.psf.motion(9 + 8 * size, angle + 50 * (f - 1), TAPS) for f in (1, factor)]
+    if kind == "disk, taken for a Gaussian":
+        return ts.psf.disk(2.5 + 3 * size, TAPS), ts.psf.gaussian((2.5 + 3 * size) / 2, TAPS)
+    if kind == "shake, smeared":
+        true = shake(rng, TAPS)
+        return true, torch.tensor(ndimage.gaussian_filter(true.numpy(), 0.8))
+    true = random_psf(rng, TAPS)
+    return true, true + (kind == "any, noisy") * 0.004 * torch.tensor(rng.normal(size=true.shape)).float()
+
+
+def simulated(kind, count):
+    rng = np.random.default_rng(list(kind.encode()))
+    scenes, noises = itertools.cycle(photographs()), itertools.cycle(NOISES)
+    for k in range(count):
+        sharp, (true, given) = next(scenes), psfs(kind, rng, FACTORS[(k + k // 4) % 4])
+        blurred, rim = ts.ValidBlur(true)(sharp), TAPS // 2
+        blurred += torch.tensor(rng.normal(0, next(noises), blurred.shape))
+        yield Case(blurred, given, true, sharp[..., rim:-rim, rim:-rim])
+
+
+def photographed(kind, folder):
+    for seed, path in enumerate(sorted(folder.glob("levin/*.npz"))):
+        arrays = {name: torch.tensor(array.copy()).float() for name, array in np.load(path).items()}
+        given = arrays["estimated" if kind == "estimated" else "measured"]
+        if kind == "noisy":
+            given = given + torch.tensor(np.random.default_rng(seed).normal(0, 0.005, given.shape)).float()
+        yield Case(arrays["blurred"], given, arrays["measured"], arrays["sharp"], registered=False)
+
+
+def psnr(image, case):
+    """If the sharp photograph is out of register: inside a 20-pixel rim, at the best quarter-pixel shift."""
+    image, sharp = np.asarray(image), case.sharp.numpy()
+    if case.registered:
+        return -10 * np.log10(np.mean((image - sharp) ** 2))
+
+    def error(shift):
+        whole = all(isinstance(step, int) for step in shift)
+        moved = np.roll(image, shift, (0, 1)) if whole else ndimage.shift(image, shift, order=1)
+        return np.mean((moved - sharp)[20:-20, 20:-20] ** 2)
+
+    i, j = min(itertools.product(range(-9, 10), repeat=2), key=error)
+    return -10 * np.log10(
+        min(error((i + u / 4, j + v / 4)) for u, v in itertools.product(range(-3, 4), repeat=2))
+    )
+
+
+def peer(method):
+    """A method for one grey image, given a mirrored rim and a PSF that is non-negative with sum 1."""
+
+    def run(case):
+        psf = case.given.relu() / case.given.relu().sum()
+        rim = len(psf)
+        planes = case.blurred.reshape(-1, *case.blurred.shape[-2:]).numpy()
+        padded = [np.pad(plane, rim, mode="symmetric") for plane in planes]
+        return np.stack([method(x, psf.numpy())[rim:-rim, rim:-rim] for x in padded]).reshape(
+            case.blurred.shape
+        )
+
+    return run
+
+
+def blind_richardson_lucy(image, psf):
+    import deepinv
+
+    y, kernel = torch.tensor(image).clamp_min(1e-6)[None, None], torch.tensor(psf)[None, None]
+    model = deepinv.optim.BlindRL(max_iter=30, init=(y, kernel))
+    return model(y)[0][0, 0].numpy()
+
+
+OURS = {
+    "blurred": lambda case: case.blurred,
+    "restore": lambda case: ts.restore(case.blurred, case.given).image,
+    "psf_noise=0": lambda case: ts.restore(case.blurred, case.given, psf_noise=0).image,
+    "true PSF": lambda case: ts.restore(case.blurred, case.true, psf_noise=0).image,
+}
+OTHERS = {
+    'prior="tv"': lambda case: ts.restore(case.blurred, case.given, prior="tv").image,
+    "skimage Wiener": peer(lambda x, psf: skimage.restoration.unsupervised_wiener(x, psf, rng=0)[0]),
+    "skimage RL": peer(lambda x, psf: skimage.restoration.richardson_lucy(x.clip(0), psf, 30)),
+    "deepinv BlindRL": peer(blind_richardson_lucy),
+}
+KINDS = (
+    "any, exact",
+    "any, noisy",
+    "Gaussian, wrong width",
+    "disk, wrong radius",
+    "motion, wrong length",
+    "motion, wrong angle",
+    "disk, taken for a Gaussian",
+    "shake, smeared",
+)
+
+
+def main(data, count, ours):
+    suites = {kind: simulated(kind, count) for kind in KINDS if count}
+    if data:
+        suites |= {
+            f"real shake, {kind}": photographed(kind, data) for kind in ("measured", "noisy", "estimated")
+        }
+    methods, seconds = OURS if ours else OURS | OTHERS, defaultdict(list)
+    print("| PSF |", " | ".join(methods), "| least gain on psf_noise=0 |\n|" + "---|" * (len(methods) + 2))
+    for kind, cases in suites.items():
+        scores = defaultdict(list)
+        for case, (name, method) in itertools.product(cases, methods.items()):
+            start = time.perf_counter()
+            image = method(case)
+            seconds[name].append(time.perf_counter() - start)
+            scores[name].append(psnr(image, case))
+        least = np.subtract(scores["restore"], scores["psf_noise=0"]).min()
+        print(f"| {kind} |", *(f"{np.mean(s):.2f} |" for s in scores.values()), f"{least:+.2f} |", flush=True)
+    print("| seconds an image |", *(f"{np.median(s):.2f} |" for s in seconds.values()), "|")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder that holds levin/")
+    parser.add_argument("--count", type=int, default=10, help="simulated cases of each kind")
+    parser.add_argument("--ours", action="store_true", help="leave out the other libraries")
+    main(**vars(parser.parse_args()))

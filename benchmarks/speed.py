@@ -1,0 +1,109 @@
+"""Time and memory beside other libraries, in float32: `python -m benchmarks.speed [--device cuda]`.
+
+Libraries that run only on the CPU stay there. Each ratio is a time for one image, over that of a table's first row.
+"""
+
+import argparse
+import functools
+import subprocess
+import sys
+
+import numpy as np
+import skimage
+import torch
+
+import torchstls as ts
+from benchmarks import direct, variation
+from benchmarks.scenes import photograph, shake
+from benchmarks.timing import best_times, peak_megabytes
+
+BATCH = 16
+
+
+def problem(size, device):
+    """A periodically blurred photograph with 1 % noise, its PSF, and the sharp one. A large one repeats."""
+    camera = np.tile(photograph("camera"), (-(-size // 512),) * 2)
+    at = (len(camera) - size) // 2
+    sharp, psf = torch.tensor(camera[at : at + size, at : at + size])[None, None], ts.psf.gaussian(2.0)
+    b = ts.PeriodicBlur(psf)(sharp) + 0.01 * torch.randn(
+        sharp.shape, generator=torch.Generator().manual_seed(0)
+    )
+    return b.to(device), psf.to(device), sharp.to(device)
+
+
+def measure(contenders, b):
+    """Seconds for each image, and peak megabytes."""
+    names, calls = zip(*contenders, strict=True)
+    for call in (
+        calls if b.numel() <= 2**22 else [c for n, c in zip(names, calls, strict=True) if "fused" in n]
+    ):
+        call()  # Compiles, and fills caches.
+    memory = [peak_megabytes(call, b.device) for call in calls]
+    return {n: (t / len(b), m) for n, t, m in zip(names, best_times(calls), memory, strict=True)}
+
+
+def table(title, contenders, b, psf, batch):
+    one = measure(contenders(b, psf), b)
+    many = measure(contenders(b.repeat(BATCH, 1, 1, 1), psf), b.expand(BATCH, -1, -1, -1)) if batch else {}
+    print(
+        f"\n{f'{title}, {b.shape[-1]}²':44}{'ms':>9}{'ratio':>8}{'MB':>7}{f'in {BATCH}: time / one':>20}{'MB':>7}"
+    )
+    first = next(iter(one.values()))[0]
+    for name, (seconds, megabytes) in one.items():
+        batched = f"{many[name][0] / seconds:20.2f}{many[name][1]:7.0f}" if name in many else ""
+        print(f"{name:44}{1e3 * seconds:9.2f}{seconds / first:8.2f}{megabytes:7.0f}{batched}", flush=True)
+
+
+def restoring(device):
+    """`restore` with a PSF that needs every step, beside the method that people use untuned."""
+    psf = shake(np.random.default_rng(0), 21)
+    noisy = psf + 0.004 * torch.randn(psf.shape, generator=torch.Generator().manual_seed(0))
+    b = ts.ValidBlur(psf)(torch.tensor(photograph("camera")[100:375, 100:375])) + 0.01 * torch.randn(255, 255)
+    contenders = {
+        "scikit-image richardson_lucy, 30 steps": lambda: skimage.restoration.richardson_lucy(
+            b.numpy(), psf.numpy(), 30
+        ),
+        "restore, exact PSF": lambda: ts.restore(b.to(device), psf),
+        "restore, noisy PSF": lambda: ts.restore(b.to(device), noisy),
+        "restore, psf_noise=0": lambda: ts.restore(b.to(device), psf, psf_noise=0),
+        'restore, psf_noise=0, prior="tv"': lambda: ts.restore(b.to(device), psf, psf_noise=0, prior="tv"),
+    }
+    table("Untuned", lambda *_: contenders.items(), b[None, None].to(device), psf, batch=False)
+
+
+def importing():
+    clock = "import time; t = time.perf_counter; a = t(); import torch; b = t(); import torchstls; print((t() - b) / (b - a))"
+    ratio = min(float(subprocess.check_output([sys.executable, "-c", clock])) for _ in range(3))
+    print(f"\nimport torchstls takes {ratio:.3f} of the time of import torch")
+
+
+@torch.no_grad()
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 492, 512, 1024, 2048])
+    parser.add_argument("--only", choices=("direct", "dct", "tv", "iteration", "restore"))
+    options = parser.parse_args(arguments)
+    print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
+    tuned = functools.cache(lambda size: variation.tune(*problem(size, options.device)))
+    for size in options.sizes:
+        b, psf, _ = problem(size, options.device)
+        tables = {
+            "direct": ("Direct", direct.rstls),
+            "dct": ("Transforms", direct.transforms),
+            "tv": (
+                "TV to within 0.1 dB",
+                lambda b, psf: variation.to_convergence(b, psf, tuned(min(b.shape[-1], 512))),
+            ),
+            "iteration": ("Iterations", variation.iterations),
+        }
+        for key, (title, contenders) in tables.items():
+            if options.only in (None, key):
+                table(title, contenders, b, psf, batch=True)
+    if options.only in (None, "restore"):
+        restoring(options.device)
+        importing()
+
+
+if __name__ == "__main__":
+    main()

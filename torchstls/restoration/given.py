@@ -1,0 +1,55 @@
+"""Make of a PSF what can be made of it without the image."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls.psf.background import centroid
+from torchstls.psf.cleanup import clean, denoise, flux_of, moved
+from torchstls.psf.smoothing import smooth
+from torchstls.psf.support import lit_size, resized
+
+
+class Given(NamedTuple):
+    psf: Tensor
+    """It sums to 1, and is cut down to where it has light."""
+    noise: Tensor
+    shift: Tensor
+    trusted: bool
+    estimated: bool
+    """It has specks on black but no negative tap, like a blind estimate, which errs more than they show."""
+
+
+def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
+    """One PSF, whose taps have this `noise`: None if it is to be measured, and 0 if they are trusted."""
+    if noise == 0:
+        shift = -centroid(raw - raw.median())[0].round().long() * recenter
+        psf, level, estimated = moved(raw, shift), raw.new_zeros(()), False
+    else:
+        cleaned = clean(raw, ndim=raw.ndim, recenter=recenter)
+        psf, level, shift = (
+            cleaned.psf,
+            cleaned.noise if noise is None else raw.new_tensor(noise),
+            cleaned.shift,
+        )
+        estimated = noise is None and bool(0 <= raw.min() < level * raw.sum() / 2)
+    psf = _cut_down(psf, level)
+    offset, spread = centroid(psf)
+    if offset.norm() > 3 + 3 * spread.trace().sqrt():
+        warnings.warn(
+            f"the PSF's light lies {tuple(offset.round().long().tolist())} pixels from its centre, so the "
+            "result is moved the other way; recenter=True (--recenter) keeps the picture in place",
+            stacklevel=2,
+        )
+    return Given(psf / flux_of(psf, psf.ndim), level, shift, noise == 0, estimated)
+
+
+def _cut_down(psf: Tensor, noise: Tensor) -> Tensor:
+    ndim = psf.ndim
+    if noise == 0 or psf.min() < -6 * noise - psf.max() / 20:  # Negative lobes as deep as that are meant.
+        return resized(psf, lit_size(psf, ndim, margin=3))
+    psf = denoise(psf, noise, ndim=ndim)
+    light = torch.maximum(psf / 3, 20 * smooth(psf, max(psf.shape) / 32, ndim))  # A bright tap, or a halo.
+    return resized(psf, lit_size(light, ndim, noise, margin=6))
