@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstls._tensors import eps
+from torchstls._tensors import eps, tiny
 from torchstls.psf.smoothing import smooth
 from torchstls.transforms.padding import extend
 
@@ -28,8 +28,8 @@ def tap_noise(psf: Tensor) -> Tensor:
     dark = fine.flatten()[level.flatten().argsort(stable=True)[: (level.numel() + 1) // 2]]
     rounding = 100 * eps(psf) * psf.abs().max()
     noise = torch.maximum(dark.abs().median() / _MAD, rounding)
-    if psf.min() < -noise:  # Light is never negative.
-        return noise
+    if psf.min() < -noise:  # Light is never negative. Striped noise is greater than its differences show.
+        return (-psf[psf < 0].median() / _MAD).clamp(noise, 4 * noise) if psf.median() > -noise else noise
     stands_out = psf.max() - psf.median() > 6 * noise
     return noise if stands_out and _specks(psf, rounding) >= max(3, psf.numel() / 200) else none
 
@@ -78,10 +78,14 @@ def places(psf: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(offsets, indexing="ij"), -1)
 
 
+def moments(light: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean offset of the light from the stated centre, and its covariance."""
+    offsets, mass = places(light).flatten(0, -2), light.reshape(-1, 1) / (light.sum() + tiny(light))
+    middle = (mass * offsets).sum(0)
+    return middle, (offsets - middle).T @ (mass * (offsets - middle))
+
+
 def centroid(psf: Tensor) -> tuple[Tensor, Tensor]:
-    """The offset of the bright part from the stated centre, and its covariance. Noise hardly moves either."""
+    """The `moments` of the bright part, which noise hardly moves."""
     light = smooth(psf, 0.7, psf.ndim)
-    light = (light / light.max().clamp_min(torch.finfo(psf.dtype).tiny) - 0.2).relu().reshape(-1, 1)
-    light, offsets = light / light.sum().clamp_min(0.1), places(psf).flatten(0, -2)
-    middle = (light * offsets).sum(0)
-    return middle, (offsets - middle).T @ (light * (offsets - middle))
+    return moments((light - light.max() / 5).relu())

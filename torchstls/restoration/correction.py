@@ -30,7 +30,9 @@ def correct(patches: Tensor, spectrum: Spectrum, given: Given) -> tuple[Tensor, 
     patches, fit = patches[: math.ceil(_PIXELS / patches[0].numel())], spectrum.fit(psf)
     if psf.ndim == 2:
         reshaped, refit, sharpened = reshape(psf, fit, spectrum)
-        if reshaped is not psf and (is_rough or _is_confirmed(patches, psf, fit, reshaped, refit)):
+        # A soft scene looks like a wider PSF. That may overrule a guess, but not a measurement.
+        is_fair = reshaped is not psf and (noise == 0 or reshaped.norm() > 0.95 * psf.norm())
+        if is_rough or (is_fair and _is_confirmed(patches, psf, fit, reshaped, refit)):
             psf, fit, is_rough = reshaped, refit, is_rough or sharpened
 
     light = smooth(psf, 0.8, psf.ndim)

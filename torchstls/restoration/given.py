@@ -3,13 +3,12 @@
 import warnings
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchstls.psf.background import centroid
+from torchstls.psf.background import centroid, moments
 from torchstls.psf.cleanup import clean, denoise, flux_of, moved
 from torchstls.psf.smoothing import smooth
-from torchstls.psf.support import lit_size, resized
+from torchstls.psf.support import holding_size, lit_size, resized
 
 
 class Given(NamedTuple):
@@ -37,7 +36,7 @@ def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
         estimated = noise is None and bool(0 <= raw.min() < level * raw.sum() / 2)
     psf = _cut_down(psf, level)
     offset, spread = centroid(psf)
-    if offset.norm() > 3 + 3 * spread.trace().sqrt():
+    if min(offset.norm(), moments(psf.relu())[0].norm()) > 3 + 3 * spread.trace().sqrt():
         warnings.warn(
             f"the PSF's light lies {tuple(offset.round().long().tolist())} pixels from its centre, so the "
             "result is moved the other way; recenter=True (--recenter) keeps the picture in place",
@@ -47,9 +46,9 @@ def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
 
 
 def _cut_down(psf: Tensor, noise: Tensor) -> Tensor:
-    ndim = psf.ndim
-    if noise == 0 or psf.min() < -6 * noise - psf.max() / 20:  # Negative lobes as deep as that are meant.
-        return resized(psf, lit_size(psf, ndim, margin=3))
-    psf = denoise(psf, noise, ndim=ndim)
-    light = torch.maximum(psf / 3, 20 * smooth(psf, max(psf.shape) / 32, ndim))  # A bright tap, or a halo.
-    return resized(psf, lit_size(light, ndim, noise, margin=6))
+    has_lobes = psf.min() < -psf.max() / 50 and noise * psf.numel() ** 0.5 < psf.norm() / 50
+    if noise == 0 or has_lobes:
+        return resized(psf, lit_size(psf, 1e-7, margin=3))
+    psf = denoise(psf, noise, ndim=psf.ndim)
+    nearby = smooth(psf, max(psf.shape) / 40, psf.ndim)  # Lone specks, such as hot pixels, are left out.
+    return resized(psf, holding_size(psf * (nearby > min(noise / 12, nearby.max() / 100)), 0.995, margin=6))

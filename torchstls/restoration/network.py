@@ -25,7 +25,7 @@ TRAINED_NOISE = (0.004, 4.0)
 
 
 class Refiner(nn.Module):
-    """Works on grey images (N, 1, H, W) on a periodic grid, in units of their contrast."""
+    """Works on grey images (N, 1, H, W) on a periodic grid, in units of their contrast. Its layers are float32."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -51,8 +51,8 @@ class Refiner(nn.Module):
         fourier = Fourier(x.shape[-2:])
         known, response = noise.clamp(*TRAINED_NOISE), power(blur)
         sharpness = (fourier.total(response) / math.prod(fourier.shape)).clamp(1e-3, 1).expand_as(noise)
-        setting = torch.cat([torch.ones_like(noise), known.log(), sharpness.log() + 3], -1).flatten(1)
-        features, adjoint = x.new_zeros(()), blur.conj().resolve_conj()
+        setting = torch.cat([torch.ones_like(noise), known.log(), sharpness.log() + 3], -1).flatten(1).float()
+        features, adjoint = setting.new_zeros(()), blur.conj().resolve_conj()
         for stage, schedule in enumerate(self.schedule):
             hold, smooth, unit, step_unit = (setting @ schedule).exp().mT[..., None, None, None]
             stiffness = torch.addcmul(hold, smooth, fourier.roughness(x)) * (noise / known) ** 2
@@ -73,15 +73,15 @@ class Refiner(nn.Module):
         """The first layer. Its filters sum to zero, so it is blind to an offset."""
         filters = self.head.weight - self.head.weight.mean((-2, -1), keepdim=True)
         rows, columns = (STRIDE + -n % STRIDE for n in maps.shape[-2:])
-        maps = functional.pad(maps, (STRIDE, columns, STRIDE, rows), mode="replicate")
+        maps = functional.pad(maps.float(), (STRIDE, columns, STRIDE, rows), mode="replicate")
         return functional.conv2d(maps.contiguous(memory_format=torch.channels_last), filters, stride=STRIDE)
 
 
 @functools.cache
-def trained(device: torch.device, dtype: torch.dtype) -> Refiner:
+def trained(device: torch.device) -> Refiner:
     """The network with the weights that the package ships."""
     with torch.inference_mode(False), torch.random.fork_rng([]):
         network = Refiner().requires_grad_(False)
         with (resources.files(__package__) / "prior.npz").open("rb") as file, np.load(file) as weights:
             network.load_state_dict({name: torch.from_numpy(weights[name]) for name in weights})
-        return network.to(device, dtype)
+        return network.to(device, torch.float32)

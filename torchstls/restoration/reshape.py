@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchstls.psf.background import places
+from torchstls.psf.background import moments, places
 from torchstls.psf.models import disk, motion
 from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import lit_size, resized
@@ -39,7 +39,7 @@ def reshape(psf: Tensor, fit: Fit, spectrum: Spectrum) -> tuple[Tensor, Fit, boo
         best = min(_proposals(psf, spectrum, fit), key=lambda proposal: proposal.cost, default=None)
         if best is None or not best.cost < fit.misfit.log():
             break
-        psf = resized(best.psf, tuple(map(max, psf.shape, lit_size(best.psf, 2, 2e-3 * best.psf.max()))))
+        psf = resized(best.psf, tuple(map(max, psf.shape, lit_size(best.psf, 2e-3))))
         psf, sharpened = psf / psf.sum(), sharpened or best.sharpened
         fit = spectrum.fit(psf)
         if not (best.far or fit.is_too_sharp):
@@ -48,7 +48,7 @@ def reshape(psf: Tensor, fit: Fit, spectrum: Spectrum) -> tuple[Tensor, Fit, boo
 
 
 def _proposals(psf: Tensor, spectrum: Spectrum, fit: Fit) -> Iterator[_Proposal]:
-    middle, spread = _moments(psf)
+    middle, spread = moments(psf)
     (thin, long), axes = torch.linalg.eigh(spread)
     if long < 0.3:  # Interpolation cannot reshape what is hardly more than one tap.
         return
@@ -109,7 +109,7 @@ def _search(
 
 def _warp(psf: Tensor, axis: Tensor, scale: Tensor, stretch: Tensor, turn: Tensor) -> Tensor:
     """PSFs scaled, stretched along `axis` and turned about the centroid. The frame must be odd."""
-    middle, eye = _moments(psf)[0], torch.eye(2).to(psf)
+    middle, eye = moments(psf)[0], torch.eye(2).to(psf)
     scale, stretch, turn = (values[:, None, None] for values in (scale, stretch, turn))
     rotation = turn.cos() * eye + turn.sin() * psf.new_tensor([[0, 1], [-1, 0]])
     back = rotation @ (eye + (-stretch).expm1() * axis.outer(axis)) / scale.exp()
@@ -125,9 +125,3 @@ def _sharpen(psf: Tensor, width: float) -> Tensor:
     for _ in range(20):
         sharp = sharp * smooth(psf / smooth(sharp, width, 2).clamp_min(1e-12), width, 2)
     return sharp / sharp.sum()
-
-
-def _moments(psf: Tensor) -> tuple[Tensor, Tensor]:
-    offsets, mass = places(psf).flatten(0, 1), psf.reshape(-1, 1)
-    middle = (offsets * mass).sum(0)
-    return middle, (offsets - middle).T @ ((offsets - middle) * mass)

@@ -69,7 +69,7 @@ def solve(
             return frame.extend(frame.image(grid)) if frame.overhangs else grid
 
         grid = frame.extend(x) if frame.overhangs else extend(x, frame.before, frame.grid, "reflexive")
-        x = frame.image(trained(x.device, x.dtype)(grid, residual, plan.spectrum, level, project))
+        x = frame.image(trained(x.device)(grid, residual, plan.spectrum, level, project))
 
     unseen = tuple(k // 2 + 1 - k if boundary == "unknown" else 0 for k in psf.shape[1:])
     return box.project(to_channels(extend(x, unseen, tuple(images.shape[2:]), "zero")))
