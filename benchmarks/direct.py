@@ -4,6 +4,7 @@ import numpy as np
 import skimage
 import torch
 import torch_dct
+from skimage.restoration import uft
 
 import torchstls as ts
 from torchstls.transforms.dct import dct, idct
@@ -23,7 +24,7 @@ def rstls(b, psf):
         return
     image, taps = b[0, 0].numpy(force=True), psf.numpy(force=True)
     yield "scikit-image wiener", lambda: skimage.restoration.wiener(image, taps, WEIGHT, clip=False)
-    spectrum = skimage.restoration.uft.ir2tf(taps, image.shape).astype(np.complex64)
+    spectrum = uft.ir2tf(taps, image.shape).astype(np.complex64)
     flat = np.ones_like(spectrum)
     yield (
         "scikit-image wiener, given spectra",
@@ -34,10 +35,10 @@ def rstls(b, psf):
         yield "the paper's ternary search", lambda: ternary_search(b.double(), eigenvalues, WEIGHT, 1e3)
 
 
-def ternary_search(b, eigenvalues, weight, psf_weight, tol=1e-7):
-    """RSTLS as Beck, Ben-Tal and Kanzow (2008) solve it, vectorised, to float32's precision.
+def ternary_search(b, eigenvalues, weight, psf_weight, tol=1e-4):
+    """RSTLS as in section 7.1 of Beck, Ben-Tal and Kanzow (2008), vectorised. It needs float64.
 
-    Comparing values finds a minimum only to the root of the rounding error, so it needs float64.
+    One search finds the squared magnitude to `tol`, and a second the magnitude to `tol`².
     """
     data = torch.fft.rfft2(b, norm="ortho")
     blur, size = eigenvalues.abs(), data.abs()
@@ -45,11 +46,15 @@ def ternary_search(b, eigenvalues, weight, psf_weight, tol=1e-7):
     def objective(t):
         return (blur * t - size) ** 2 / (1 + t * t / psf_weight) + weight * t * t
 
-    low, high = torch.zeros_like(size), torch.minimum(size / blur.clamp_min(1e-300), size / weight**0.5)
-    for _ in range(int(np.log(tol) / np.log(2 / 3))):
-        left, right = torch.lerp(low, high, 1 / 3), torch.lerp(low, high, 2 / 3)
-        falls = objective(left) > objective(right)
-        low, high = torch.where(falls, left, low), torch.where(falls, high, right)
+    def narrow(function, low, high, width):
+        while (high - low).max() > width:
+            left, right = torch.lerp(low, high, 1 / 3), torch.lerp(low, high, 2 / 3)
+            falls = function(left) > function(right)
+            low, high = torch.where(falls, left, low), torch.where(falls, high, right)
+        return low, high
+
+    low, high = narrow(lambda y: objective(y.sqrt()), torch.zeros_like(size), size**2 / weight, tol)
+    low, high = narrow(objective, low.sqrt(), high.sqrt(), tol**2)
     return torch.fft.irfft2((low + high) / 2 * (eigenvalues.conj() * data).sgn(), b.shape[-2:], norm="ortho")
 
 

@@ -25,7 +25,7 @@ def convolve(kind, x, psf):
     x, psf = np.asarray(x), np.asarray(psf)
     if kind in MODES:
         return ndimage.convolve(x, psf, mode=MODES[kind])
-    return signal.convolve(x, psf, mode=kind, method="direct")
+    return signal.convolve(x, psf, mode=kind, method="direct").copy()
 
 
 def matrix_of(function, shape):

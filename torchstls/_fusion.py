@@ -22,6 +22,7 @@ def fuse(kernel: _Kernel, fused: bool) -> _Kernel:
 def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
     from torch._dynamo.exc import BackendCompilerFailed
     from torch._inductor.exc import InductorError
+    from torch.fx.experimental import _config as shapes
 
     fast = torch.compile(kernel, dynamic=True, options={"cpp.dynamic_threads": True})
 
@@ -29,7 +30,8 @@ def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
         global _broken
         if not _broken:
             try:
-                return fast(*arguments)
+                with shapes.patch(use_duck_shape=False):  # Else a square image compiles for squares alone.
+                    return fast(*arguments)
             except (BackendCompilerFailed, InductorError) as error:
                 _broken = True
                 reason = str(error).strip().splitlines()[0]

@@ -94,6 +94,11 @@ def is_plain(x: Tensor) -> bool:
     )
 
 
+def is_untracked(x: Tensor) -> bool:
+    """Whether nothing records what is done with `x`, so that the work may be done in place."""
+    return is_plain(x) and not (x.requires_grad and torch.is_grad_enabled())
+
+
 def is_free_to_read(x: Tensor) -> bool:
     """Whether Python can look at the values of `x` without waiting for a device."""
     return x.device.type == "cpu" and is_plain(x)

@@ -170,5 +170,4 @@ def test_a_measured_stack_beats_richardson_lucy(data):
         lucy = lucy * blur.adjoint(stack / blur(lucy).clamp_min(1e-3))
     ours = ts.restore(stack, psf, ndim=3, boundary="periodic", bounds=(0, None)).image
     ours, lucy = (np.corrcoef((x + x.roll(-1, 0)).flatten(), truth.flatten())[0, 1] for x in (ours, lucy))
-    print(ours, lucy)
     assert ours > lucy

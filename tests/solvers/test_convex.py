@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
-import torch
 from torch import nn
 from torch.testing import assert_close
 

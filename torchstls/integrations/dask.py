@@ -10,8 +10,8 @@ import torch
 from torchstls._tensors import Shape, check_choice, check_count
 from torchstls.restoration import tiles
 from torchstls.restoration.calibration import Calibration, calibrate
-from torchstls.restoration.network import STRIDE
 from torchstls.restoration.deconvolve import deconvolve
+from torchstls.restoration.network import STRIDE
 
 try:
     import dask.array as da

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Shape, is_plain, no_autocast, root, working
+from torchstls._tensors import Shape, is_plain, is_untracked, no_autocast, root, working
 from torchstls.operators.plan import Plan
 
 _MOST_DENSE = 2**28
@@ -136,7 +136,7 @@ def _dense(plan: Plan) -> Tensor:
 
 def _fingerprint(taps: Tensor) -> Hashable:
     """Something that changes whenever `taps` does, or None if a plan for them must not be cached."""
-    if not is_plain(taps) or (taps.requires_grad and torch.is_grad_enabled()):
+    if not is_untracked(taps):
         return None
     if taps.device.type == "cpu":
         return taps.shape, working(taps.detach(), "PSF").numpy().tobytes()

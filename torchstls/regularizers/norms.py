@@ -110,7 +110,7 @@ class _Lengths(Shrinkage):
 
     def __init__(self, ndim: int, joint: bool) -> None:
         super().__init__(ndim)
-        self.joint = joint
+        self.joint, self.pixelwise_length = joint, not joint
 
     def value(self, z: Tensor) -> Tensor:
         return total(root(self._squares(z)), self.ndim)

@@ -36,6 +36,8 @@ class Shrinkage(ABC):
     """f(tz) = t^degree·f(z). A constraint, whose value is reported as zero, has degree 0."""
     separable = False
     """Whether f is a sum over single responses."""
+    pixelwise_length = False
+    """Whether f is the sum, over pixels and channels, of the length of their responses."""
 
     def __init__(self, ndim: int) -> None:
         self.ndim = ndim

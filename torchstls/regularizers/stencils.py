@@ -1,6 +1,7 @@
 """The linear part L of a regularizer. Its responses are stacked along a new first axis."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -72,7 +73,7 @@ class Gradient(Stencil):
         self.count = ndim
 
     def apply(self, x: Tensor) -> Tensor:
-        return torch.stack([self._following(x, axis) for axis in space(self.ndim)]).sub_(x)
+        return torch.stack([self.following(x, axis) for axis in space(self.ndim)]).sub_(x)
 
     def adjoint(self, z: Tensor) -> Tensor:
         result = None
@@ -82,7 +83,29 @@ class Gradient(Stencil):
         assert result is not None
         return result
 
-    def _following(self, x: Tensor, axis: int) -> Tensor:
+    def added_to(self, z: Tensor, x: Tensor, alpha: float) -> Tensor:
+        """z + alpha·Lx with no temporary. Its steps in place would be slow to differentiate."""
+        result = torch.add(z, x, alpha=-alpha)
+        for part, axis in zip(result, space(self.ndim), strict=True):
+            last = x.shape[axis] - 1
+            part.narrow(axis, 0, last).add_(x.narrow(axis, 1, last), alpha=alpha)
+            if self.boundary != "zero":
+                part.select(axis, last).add_(
+                    x.select(axis, last * (self.boundary == "reflexive")), alpha=alpha
+                )
+        return result
+
+    def divergence(self, z: Sequence[Tensor]) -> Tensor:
+        """-Lᵀz, likewise."""
+        result = sum(z[1:], z[0]) if len(z) > 1 else z[0].clone()
+        for part, axis in zip(z, space(self.ndim), strict=True):
+            last = part.shape[axis] - 1
+            result.narrow(axis, 1, last).sub_(part.narrow(axis, 0, last))
+            if self.boundary != "zero":
+                result.select(axis, last * (self.boundary == "reflexive")).sub_(part.select(axis, last))
+        return result
+
+    def following(self, x: Tensor, axis: int) -> Tensor:
         n = x.shape[axis]
         beyond = x.narrow(axis, 0 if self.boundary == "periodic" else n - 1, 1)
         return torch.cat([x.narrow(axis, 1, n - 1), beyond * 0 if self.boundary == "zero" else beyond], axis)

@@ -69,7 +69,7 @@ def spans(length: int, count: int, margin: int, periodic: bool) -> list[Span]:
 def read(array: Array, tile: Tile) -> Tensor:
     """The tile's pixels, which wrap round the edges of `array`."""
     for axis, (first, _, _, last) in enumerate(tile, array.ndim - len(tile)):
-        if 0 <= first and last <= array.shape[axis]:
+        if first >= 0 and last <= array.shape[axis]:
             array = array[(slice(None),) * axis + (slice(first, last),)]
     for axis, (first, _, _, last) in enumerate(tile, array.ndim - len(tile)):
         if first < 0 or last - first != array.shape[axis]:

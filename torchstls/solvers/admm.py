@@ -20,7 +20,7 @@ from torchstls.solvers.problem import Problem
 
 
 class ADMM(IterativeSolver):
-    """Minimise ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`, from x = b.
+    """Minimise ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`.
 
     With the PSF trusted, each step is one ADMM step. Otherwise it is the exact solve for the taps e, and then
     `inner_iterations` ADMM steps. Each costs one pair of transforms for a periodic or symmetric reflexive blur,
@@ -89,6 +89,8 @@ class _Alternation(Iteration):
         self.system = image_step.system(self.problem.plan) if self.correction is None else None
 
     def start(self) -> State:
+        if self.system is not None and (smooth := self.image_step.start_smooth(self.system)):
+            return smooth
         state = self.begin(self.image_step.guess())
         if self.correction is not None and self.simplex:
             state["unprojected"] = state["correction"]

@@ -1,10 +1,12 @@
 """The module that all solvers extend: it checks a call, and takes it apart into pieces of a standard form."""
 
+import functools
 import math
 from abc import ABC
 from collections.abc import Callable
 from typing import Any
 
+import numpy
 import torch
 from torch import Tensor, nn
 
@@ -27,6 +29,16 @@ from torchstls.solvers.solution import Solution, deferred
 
 _CACHED_PIXELS = 2**18
 """On the CPU, a batch is solved in pieces of about this size, whose work stays in the cache."""
+
+
+@functools.cache
+def _keep_work_arrays() -> None:
+    """Free one large block, which is never touched.
+
+    glibc keeps freed memory for reuse up to twice the largest such block. Otherwise it hands an image's work
+    arrays back to the system at each step, and the page faults cost as much as the arithmetic.
+    """
+    numpy.empty(30 << 20, numpy.uint8)
 
 
 class Solver(nn.Module, ABC):
@@ -97,6 +109,8 @@ class Solver(nn.Module, ABC):
             penalty.box, penalty.fused = Box(*(_rows(side, rows) for side in limits)), self.fused
             return Problem(plan=plan, penalty=penalty, **parts)
 
+        if is_free_to_read(data):
+            _keep_work_arrays()
         count = max(_CACHED_PIXELS // data[0].numel(), 1)
         splits = is_free_to_read(data) and count < len(data) and self._can_split()
         slices = [slice(at, at + count) for at in range(0, len(data), count)] if splits else [None]

@@ -4,13 +4,13 @@ If a transform diagonalises the blur, the data term is part of the linear solve.
 blur's larger periodic grid, and the data term is split off and masked (Almeida and Figueiredo, 2013).
 """
 
+import math
 from operator import gt
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstls._fusion import fuse
 from torchstls._tensors import power, root, space, tiny
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.frame import Frame
@@ -19,16 +19,19 @@ from torchstls.regularizers.penalty import StencilPenalty
 from torchstls.regularizers.stencils import Gradient, Identity
 from torchstls.solvers.iteration import State
 from torchstls.solvers.problem import Problem
-from torchstls.transforms.padding import extend
 from torchstls.solvers.splits import (
     DataSplit,
     FeasibleSplit,
     ProxSplit,
     Split,
     StencilSplit,
+    VariationSplit,
     counted_differences,
-    update,
 )
+from torchstls.transforms.padding import extend
+
+# These converged fastest over a range of images, blurs and weights. They do not change the minimiser.
+_NORM_PENALTY, _DATA_PENALTY, _BOX_PENALTY = 2.5, 0.7, 0.5
 
 
 class System(NamedTuple):
@@ -63,13 +66,13 @@ class ImageStep:
             seen = problem.data.new_ones(()) if problem.seen is None else problem.seen
             seen = self.frame.place_output(seen.expand(*seen.shape[: -problem.ndim], *plan.out_shape))
             self.data = DataSplit(
-                self.frame.place_output(problem.data), seen, (DATA * ease**DATA_P).clamp(1e-3, 1)
+                self.frame.place_output(problem.data), seen, (_DATA_PENALTY * ease.sqrt()).clamp(1e-3, 1)
             )
 
         self.splits: list[Split] = []
         self.stiffness = self._add_regularizer()
         if problem.penalty.box or (self.frame.overhangs and self.frame.boundary != "periodic"):
-            rho = self.gain * BOX * ease.clamp_min(1e-4) ** BOX_P
+            rho = self.gain * _BOX_PENALTY * ease.clamp_min(1e-4).sqrt()
             self.splits.append(FeasibleSplit(problem.penalty.box, self.frame, rho))
             self.stiffness = self.stiffness + rho
 
@@ -80,15 +83,13 @@ class ImageStep:
             return 0.03 * self.gain
         rho = problem.weight
         if degree == 1:
-            data, axes = (
-                problem.plan.guess(problem.data) if problem.seen is None else problem.guess(),
-                space(problem.ndim + 1),
-            )
+            data, axes = problem.guess(), space(problem.ndim + 1)
             mean = data.mean(axes, keepdim=True)
-            contrast = root(
-                ((data - mean).square().mean(axes, keepdim=True) + 1e-6 * mean * mean) / self.gain
+            variance = torch.linalg.vector_norm(data - mean, dim=axes, keepdim=True) ** 2 / math.prod(
+                data.shape[axes[0] :]
             )
-            rho = torch.minimum(KAPPA * rho / contrast.clamp_min(tiny(data) ** 0.5), 1e3 * self.gain)
+            contrast = root((variance + 1e-6 * mean * mean) / self.gain)
+            rho = torch.minimum(_NORM_PENALTY * rho / contrast.clamp_min(tiny(data) ** 0.5), 1e3 * self.gain)
         return rho + 1e-7 * self.gain
 
     def _add_regularizer(self) -> Tensor:
@@ -109,9 +110,9 @@ class ImageStep:
                     counted = counted_differences(frame, problem.data, last=stencil.boundary == "zero")
                     stencil, fits = Gradient(problem.data, problem.ndim, "periodic"), True
             if fits:
-                self.splits.append(
-                    StencilSplit(stencil, penalty.shrinkage, counted, problem.weight, self.rho)
-                )
+                is_variation = isinstance(stencil, Gradient) and penalty.shrinkage.pixelwise_length
+                kind = VariationSplit if is_variation else StencilSplit
+                self.splits.append(kind(stencil, penalty.shrinkage, counted, problem.weight, self.rho))
                 return self.rho * stencil.power(self.transform)
         self.splits.append(ProxSplit(penalty, frame, problem.weight, self.rho))
         return self.rho
@@ -123,9 +124,24 @@ class ImageStep:
         else:
             assert plan.diagonal is not None
             blur, share, source = plan.diagonal.eigenvalues, self.gain.new_ones(()), self.data
-        inverse = torch.addcmul(self.stiffness + FLOOR * self.gain, power(blur), share).reciprocal()
+        # The floor gives the solution of least norm where nothing sees a frequency.
+        stiffness = self.stiffness + 1e-14 * self.gain
+        response, adjoint = plan.memo(self.transform, lambda: (power(blur), blur.conj().resolve_conj()))
+        inverse = torch.addcmul(stiffness, response, share)
+        inverse = inverse.reciprocal().to(blur.dtype)  # Products of real and complex tensors are slow.
         pull = self.splits[0].rho if self.splits else 0.0
-        return System(blur, blur.conj() * inverse * source, pull * inverse)
+        return System(blur, adjoint * inverse * source, pull * inverse)
+
+    def start_smooth(self, system: System) -> State | None:
+        """The state after a step from z = u = 0, if that is a good start: it is a Tikhonov solution."""
+        if isinstance(self.data, DataSplit) or len(self.splits) != 1 or self.problem.initial is not None:
+            return None
+        split = self.splits[0]
+        if not (isinstance(split, StencilSplit) and isinstance(split.stencil, Gradient)):
+            return None
+        x = self.transform.inverse(system.from_data)
+        zero = x.new_zeros(()).expand(split.stencil.count, *x.shape)
+        return {"image": x, "dual": zero[:0], split.name: zero}
 
     def guess(self) -> Tensor:
         """The data, on the scale that the PSF implies. A PSF to be corrected may be off by a factor of 2."""
@@ -150,18 +166,16 @@ class ImageStep:
         return state
 
     def __call__(self, state: State, system: System) -> State:
-        new, pull = dict(state), None
+        new, pull, fused = dict(state), None, self.problem.penalty.fused
         for split in self.splits:
-            kernel = fuse(update, self.problem.penalty.fused and not isinstance(split, ProxSplit))
-            new[split.name], own, new["dual"] = kernel(
-                split, state["image"], state[split.name], new["dual"], self.relaxation
+            new[split.name], own, new["dual"] = split.update(
+                state["image"], state[split.name], new["dual"], self.relaxation, fused
             )
             pull = own if pull is None else torch.addcmul(pull, own, split.rho / self.splits[0].rho)
         spectrum = system.from_data
         if isinstance(self.data, DataSplit):
-            kernel = fuse(update, self.problem.penalty.fused)
-            new["data"], target, _ = kernel(
-                self.data, state["blurred"], state["data"], new["dual"], self.relaxation
+            new["data"], target, _ = self.data.update(
+                state["blurred"], state["data"], new["dual"], self.relaxation, fused
             )
             spectrum = spectrum * self.transform.forward(target)
         if pull is not None:
@@ -170,6 +184,3 @@ class ImageStep:
         if isinstance(self.data, DataSplit):
             new["blurred"] = self.transform.inverse(spectrum * system.blur)
         return new
-
-
-KAPPA, DATA, DATA_P, BOX, BOX_P, FLOOR = 4.4, 1.0, 0.5, 1.0, 1.0, 1e-14

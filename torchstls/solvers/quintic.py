@@ -6,7 +6,7 @@ where the gain g is the only positive root of
     P(g) = c·g·(1 + y)² + y + (a - b)·g - 1,    y = |x|² = a·b·g².
 
 Unlike the root in |x|, the gain is smooth where α or β vanishes. P is convex for g > 0, so Newton's method
-descends straight to the root from any upper bound.
+descends straight to the root from above it, and gets above it in one step from wherever P rises.
 """
 
 import torch
@@ -19,7 +19,7 @@ def optimal_gain(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     a, b, c = a * scale, b * scale, c * scale
     coefficients = a * b, a - b + c, c
     fixed = [coefficient.detach() for coefficient in coefficients]
-    gain = _upper_bound(*fixed)
+    gain = _upper_bound(*fixed).mul_(0.87)  # The bound is 1 to 1.47 times the root, and P still rises here.
     for _ in range(4 if gain.dtype == torch.float64 else 2):
         gain = _newton(gain, *fixed)
     # At the root, a Newton step's derivative is the implicit one, -∂P/P'; a second step makes the next exact.

@@ -10,10 +10,14 @@ from copy import copy
 import torch
 from torch import Tensor
 
-from torchstls._tensors import space
+from torchstls._fusion import fuse
+from torchstls._tensors import is_untracked, space, tiny
 from torchstls.operators.frame import Frame
 from torchstls.regularizers.penalty import UNBOUNDED, Box, Penalty, Shrinkage
-from torchstls.regularizers.stencils import Stencil
+from torchstls.regularizers.stencils import Gradient, Stencil
+
+Update = tuple[Tensor, Tensor, Tensor]
+"""What the next s starts from; Lᵀ(z - u), for the image step; and the warm start for an inexact prox."""
 
 
 class Split(ABC):
@@ -32,11 +36,12 @@ class Split(ABC):
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """The multiplier u, and the warm start for an inexact prox."""
 
+    def update(self, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        return fuse(_update, fused)(self, x, carry, dual, relaxation)
 
-def update(
-    split: Split, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Relax s toward Lx. Returns what the next s starts from, Lᵀ(z - u) for the image step, and `dual`."""
+
+def _update(split: Split, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float) -> Update:
+    """Relax s toward Lx, and part it into z and u."""
     s = torch.add(carry, split.apply(x), alpha=relaxation)
     u, dual = split.excess(s, dual)
     return torch.lerp(s, u, relaxation), split.adjoint(torch.add(s, u, alpha=-2)), dual
@@ -75,6 +80,48 @@ class StencilSplit(Split):
         return self.shrinkage.excess(s if self.counted is None else s * self.counted, self.step), dual
 
 
+class VariationSplit(StencilSplit):
+    """Isotropic total variation, on which most solves spend their time. With no graph to keep it works in place."""
+
+    stencil: Gradient
+
+    def update(self, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        if not all(map(is_untracked, (x, carry, self.step))):
+            return super().update(x, carry, dual, relaxation, fused)
+        if fused:  # The compiler vectorises no shift, so the shifts stay outside the kernel.
+            following = [self.stencil.following(x, axis) for axis in space(len(carry))]
+            s, reflected = fuse(_reflect, True)(
+                x, following, carry.contiguous(), self.counted, self.step, relaxation
+            )
+            return s, self.stencil.divergence(reflected), dual
+        s = self.stencil.added_to(carry, x, relaxation)
+        responses = s if self.counted is None else s * self.counted
+        share = responses[0] * responses[0]
+        for part in responses[1:]:
+            share.addcmul_(part, part)
+        share.clamp_min_(self.step**2 + tiny(s) ** (4 / 3)).rsqrt_().mul_(2 * self.step)
+        reflected = s * share.sub_(1) if self.counted is None else responses.mul_(share).sub_(s)  # 2u - s
+        return s.lerp_(reflected, relaxation / 2), self.stencil.divergence(reflected.unbind()), dual
+
+
+def _reflect(
+    x: Tensor, following: list[Tensor], carry: Tensor, counted: Tensor | None, step: Tensor, relaxation: float
+) -> tuple[Tensor, list[Tensor]]:
+    """The next carry and 2u - s, with the axes apart so that all of it compiles to one loop."""
+    s = [old + relaxation * (ahead - x) for old, ahead in zip(carry, following, strict=True)]
+    responses = s if counted is None else [part * used for part, used in zip(s, counted, strict=True)]
+    share = (
+        step
+        * sum((part * part for part in responses[1:]), responses[0] ** 2)
+        .clamp_min(step**2 + tiny(x) ** (4 / 3))
+        .rsqrt()
+    )
+    parts = [(whole, share * part) for whole, part in zip(s, responses, strict=True)]
+    return torch.stack([whole.lerp(u, relaxation) for whole, u in parts]), [
+        2 * u - whole for whole, u in parts
+    ]
+
+
 class ProxSplit(Split):
     """weight·R(x) through its prox, for an R whose stencil is unknown or does not fit the grid."""
 
@@ -88,6 +135,9 @@ class ProxSplit(Split):
         image = self.frame.image(s)
         z, dual = self.penalty.prox(image, self.step, dual, iterations=5)
         return self.frame.place_image(image - z), dual
+
+    def update(self, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        return super().update(x, carry, dual, relaxation, fused=False)  # The prox fuses its own steps.
 
 
 class FeasibleSplit(Split):
