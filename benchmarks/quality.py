@@ -1,7 +1,7 @@
 """Mean PSNR of `restore` beside other libraries, for each kind of wrong PSF: `python -m benchmarks.quality`.
 
-None of the photographs was used to train the learned prior. With `--data`, real camera shake is scored too, from
-the folder's `levin/*.npz`, each with the arrays `blurred`, `sharp`, `measured` and `estimated`.
+None of the photographs was used to train the learned prior. With `--data`, real camera shake is scored
+too, from the folder's `levin/*.npz`, each with the arrays `blurred`, `sharp`, `measured` and `estimated`.
 """
 
 import argparse

@@ -16,7 +16,7 @@ def photograph(name):
 
 
 def dead_leaves(rng, size=384):
-    """Shaded and textured shapes of all sizes that hide each other, which has the statistics of photographs."""
+    """Shaded, textured shapes of all sizes that hide each other. They have the statistics of photographs."""
     n = 2 * size
     image, least = np.full((n, n), 0.5), rng.uniform(3, 12)
     texture = ndimage.gaussian_filter(rng.normal(size=(n, n)), rng.uniform(0.7, 3, 2))

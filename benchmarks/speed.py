@@ -1,6 +1,6 @@
 """Time and memory beside other libraries, in float32: `python -m benchmarks.speed [--device cuda]`.
 
-Libraries that run only on the CPU stay there. Each ratio is a time for one image, over that of a table's first row.
+Libraries that run only on the CPU stay there. A ratio is a time over that of the table's first row.
 """
 
 import argparse
@@ -45,9 +45,8 @@ def measure(contenders, b):
 def table(title, contenders, b, psf, batch):
     one = measure(contenders(b, psf), b)
     many = measure(contenders(b.repeat(BATCH, 1, 1, 1), psf), b.expand(BATCH, -1, -1, -1)) if batch else {}
-    print(
-        f"\n{f'{title}, {b.shape[-1]}²':44}{'ms':>9}{'ratio':>8}{'MB':>7}{f'in {BATCH}: time / one':>20}{'MB':>7}"
-    )
+    heads = f"{'ms':>9}{'ratio':>8}{'MB':>7}{f'in {BATCH}: time / one':>20}{'MB':>7}"
+    print(f"\n{f'{title}, {b.shape[-1]}²':44}{heads}")
     first = next(iter(one.values()))[0]
     for name, (seconds, megabytes) in one.items():
         batched = f"{many[name][0] / seconds:20.2f}{many[name][1]:7.0f}" if name in many else ""
@@ -72,7 +71,8 @@ def restoring(device):
 
 
 def importing():
-    clock = "import time; t = time.perf_counter; a = t(); import torch; b = t(); import torchstls; print((t() - b) / (b - a))"
+    clock = "from time import perf_counter as t; a = t(); import torch; b = t(); import torchstls; "
+    clock += "print((t() - b) / (b - a))"
     ratio = min(float(subprocess.check_output([sys.executable, "-c", clock])) for _ in range(3))
     print(f"\nimport torchstls takes {ratio:.3f} of the time of import torch")
 

@@ -1,6 +1,6 @@
 """The contenders at total variation deblurring, each run until it is within 0.1 dB of the converged image.
 
-Ours has its defaults. Each peer gets the step size, from a grid, that takes it there in the fewest iterations.
+Ours has its defaults. Each peer gets the step size, from a grid, that needs the fewest iterations.
 """
 
 import functools
@@ -88,7 +88,7 @@ def psnr(image, sharp):
 
 
 def tune(b, psf, sharp):
-    """For each contender, the fewest iterations and the step size for them. Those that never arrive get MOST."""
+    """For each contender, the fewest iterations and the step size for them. No count is above MOST."""
     goal, settings = psnr(ours(b, psf, None, 300)(), sharp) - 0.1, {}
     for name, (build, steps, _) in {"ADMM": (ours, (None,), True), **PEERS}.items():
         for iterations in (*range(1, 8), *range(8, 20, 2), *range(20, MOST + 1, 5)):

@@ -30,7 +30,8 @@ def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
         global _broken
         if not _broken:
             try:
-                with shapes.patch(use_duck_shape=False):  # Else a square image compiles for squares alone.
+                # Equal sizes must not be taken as tied, or a square image compiles for squares alone.
+                with shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
                     return fast(*arguments)
             except (BackendCompilerFailed, InductorError) as error:
                 _broken = True

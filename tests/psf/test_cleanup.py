@@ -58,3 +58,13 @@ def test_leading_axes_are_independent_and_recentring_is_reported():
     assert cleaned.shift.tolist() == [[-5, 3], [0, 0]]
     torch.testing.assert_close(cleaned.psf, true.expand(2, -1, -1), atol=2e-3, rtol=0)
     assert torch.equal(cleaned.psf[1], ts.psf.clean(raw[1]).psf)
+
+
+def test_a_symmetry_is_used_only_if_the_psf_has_it():
+    def error(true):
+        return (ts.psf.denoise(true + 0.001 * torch.randn(21, 21), 0.001) - true).norm()
+
+    round_one = ts.psf.gaussian(2.0, 21)
+    assert error(round_one) < 0.7 * error(round_one.roll((1, 2), (0, 1)))
+    assert error(ts.psf.gaussian((2.3, 1.7), 21, angle=20.0)) < 0.012
+    assert error(hook(21)) < 0.012

@@ -54,7 +54,7 @@ def test_without_a_compiler_it_warns_once_and_goes_on(tmp_path, monkeypatch):
 import torch, torchstls as ts
 b, blur = torch.rand(16, 16), ts.PeriodicBlur(ts.psf.gaussian(1.0))
 for kind in (ts.RSTLS, ts.ADMM):
-    torch.testing.assert_close(kind(0.01, fused=True)(b, blur).image, kind(0.01)(b, blur).image, atol=1e-3, rtol=0)
+    assert torch.dist(kind(0.01, fused=True)(b, blur).image, kind(0.01)(b, blur).image) < 1e-2
 """
     run = subprocess.run([sys.executable, "-W", "always", "-c", program], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

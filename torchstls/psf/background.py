@@ -27,9 +27,12 @@ def tap_noise(psf: Tensor) -> Tensor:
     # The smoothed PSF picks the dark taps, since its noise is nearly independent of the finest differences.
     dark = fine.flatten()[level.flatten().argsort(stable=True)[: (level.numel() + 1) // 2]]
     rounding = 100 * eps(psf) * psf.abs().max()
-    noise = torch.maximum(dark.abs().median() / _MAD, rounding)
-    if psf.min() < -noise:  # Light is never negative. Striped noise is greater than its differences show.
-        return (-psf[psf < 0].median() / _MAD).clamp(noise, 4 * noise) if psf.median() > -noise else noise
+    noise = torch.maximum(_level(torch.cat([dark, -dark]))[1], rounding)
+    if psf.min() < -noise:  # Light is never negative.
+        if psf.median().abs() > noise:
+            return noise
+        # With no background the negative taps are pure noise. They also show it if it is striped.
+        return psf[psf < 0].square().mean().sqrt().clamp(noise / 1.5, 4 * noise)
     stands_out = psf.max() - psf.median() > 6 * noise
     return noise if stands_out and _specks(psf, rounding) >= max(3, psf.numel() / 200) else none
 

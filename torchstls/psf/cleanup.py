@@ -10,6 +10,7 @@ from torchstls._arrays import as_array, to_tensor
 from torchstls._tensors import Scalar, check_choice, check_weight, space
 from torchstls.psf.background import background, centroid, tap_noise
 from torchstls.psf.smoothing import significant
+from torchstls.psf.symmetry import symmetrise
 from torchstls.transforms.padding import extend
 from torchstls.transforms.spectral import Fourier
 
@@ -47,7 +48,7 @@ def clean(psf: Any, *, ndim: int = 2, frames: bool = False, recenter: bool = Fal
         level = background(one, noise)
         one = one - level
         shift = -centroid(one)[0].round().long() * recenter
-        flux = flux_of(significant(one, noise, ndim) if noise > 0 and one.min() < 0 else one, ndim)
+        flux = flux_of(significant(one, noise) if noise > 0 and one.min() < 0 else one, ndim)
         parts.append((moved(one, shift) / flux, noise / flux.sum(), level, shift))
     return Cleaned(
         *(torch.stack(part).reshape(taps.shape[:-ndim] + part[0].shape) for part in zip(*parts, strict=True))
@@ -57,8 +58,9 @@ def clean(psf: Any, *, ndim: int = 2, frames: bool = False, recenter: bool = Fal
 def denoise(psf: Any, noise: Scalar | None = None, *, ndim: int = 2) -> Tensor:
     """A PSF with no background, freed of its noise: it keeps its size, is non-negative and sums to 1.
 
-    Each part is smoothed just enough to stand out of the noise, so that a bright core stays sharp, a faint halo
-    stays, and the rest goes black. `noise` is the deviation on each tap, by default measured from the PSF.
+    Mirror images that differ by no more than the noise are averaged. Then each part is smoothed just enough
+    to stand out of the noise, so that a bright core stays sharp, a faint halo stays, and the rest goes black.
+    `noise` is the deviation on each tap; by default it is measured.
 
     >>> true = ts.psf.gaussian(1.5, 25)
     >>> noisy = true + 0.005 * torch.randn(25, 25)
@@ -66,11 +68,12 @@ def denoise(psf: Any, noise: Scalar | None = None, *, ndim: int = 2) -> Tensor:
     True
     """
     taps = read_psf(psf, ndim)
+    stack = taps.reshape(-1, *taps.shape[-ndim:])
     if noise is None:
-        noise = torch.stack([tap_noise(one) for one in taps.reshape(-1, *taps.shape[-ndim:])])
-        noise = noise.view(taps.shape[:-ndim])
-    noise = torch.as_tensor(check_weight("noise", noise)).to(taps)[(..., *[None] * ndim)]
-    light = significant(taps, noise, ndim).relu()
+        levels = torch.stack([tap_noise(one) for one in stack])
+    else:
+        levels = torch.as_tensor(check_weight("noise", noise)).to(taps).expand(taps.shape[:-ndim]).flatten()
+    light = torch.stack([significant(*pair) for pair in map(symmetrise, stack, levels)]).relu().view_as(taps)
     return light / flux_of(light, ndim)
 
 

@@ -13,7 +13,7 @@ def resized(psf: Tensor, size: Shape) -> Tensor:
 
 
 def lit_size(psf: Tensor, share: float, margin: int = 0) -> Shape:
-    """The least size, up to the PSF's own, with all taps above this share of the peak and `margin` to spare."""
+    """The least size, up to the PSF's own, for the taps above this share of the peak, and a `margin`."""
     return _size(psf.abs() > share * psf.abs().max(), 0, margin)
 
 

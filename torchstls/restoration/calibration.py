@@ -98,16 +98,16 @@ def calibrate(
     psfs = map(given, which, batch.each("psf_noise", psf_noise))
     settings = zip(psfs, batch.each("noise", noise), batch.each("weight", weight), strict=True)
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
-        estimates = [_estimate(*batch.part(k), *setting, learned) for k, setting in enumerate(settings)]
+        estimates = [_estimate(batch.part(k), *setting, learned) for k, setting in enumerate(settings)]
     return Calibration(tuple(estimates), batch.shape, tuple(taps.shape), learned)
 
 
 def _estimate(
-    image: Array, mask: Array | None, given: Given, noise: float | None, weight: float | None, learned: bool
+    part: tuple[Array, Array | None], given: Given, noise: float | None, weight: float | None, learned: bool
 ) -> Estimate:
-    check_pixels(image, mask)
+    check_pixels(*part)
     size = tuple(given.psf.shape)
-    channels = survey(image, mask, size).transpose(0, 1)
+    channels = survey(*part, size).transpose(0, 1)
     offset = channels.flatten(1).mean(1)
     channels = channels - offset.view(-1, *[1] * (len(size) + 1))
     unit = channels.abs().max() + 1e-6 * offset.abs().max() + tiny(offset)
@@ -128,6 +128,8 @@ def _estimate(
         level = found / contrast
     else:
         level = torch.hypot(found / contrast, allowance(error, moved, learned))
+    if weight is None and not learned:  # Under a wide blur, total variation does best with less weight.
+        level = level * ((psf.norm() / 0.23) ** 0.45).clamp(0.6, 1.5)
     level = level.clamp(1e-6, 1e4)
     chosen = (tv_weight(level, 1.0) * contrast).mean() if weight is None else level.new_tensor(weight)
     typical = (found / unit).square().mean().sqrt() * unit

@@ -22,7 +22,7 @@ _PIXELS = 2**17
 
 def correct(patches: Tensor, spectrum: Spectrum, given: Given) -> tuple[Tensor, Tensor]:
     """The PSF corrected from `patches` (N, *space), the best first; and how far single taps were in doubt."""
-    psf, noise, is_rough = given.psf, given.noise, given.estimated
+    psf, noise, is_rough = given.psf, given.doubt, given.estimated
     certain = psf.new_zeros(())
     is_small = any(n < 2 * k - 1 for n, k in zip(patches.shape[1:], psf.shape, strict=True))
     if given.trusted or is_small or patches.numel() < 500 or psf.numel() == 1 or psf.min() < 0:
@@ -38,7 +38,7 @@ def correct(patches: Tensor, spectrum: Spectrum, given: Given) -> tuple[Tensor, 
     light = smooth(psf, 0.8, psf.ndim)
     if not is_rough and noise * math.sqrt(psf.numel()) > psf.norm() / 10:
         # The noise bounds the error, so the image cannot lead the taps far astray.
-        variance, needed = noise**2 * (_share(light, noise) + 0.25), math.inf
+        variance, needed = noise**2 * (0.4 * _share(light, noise) + 0.1), math.inf
     elif is_rough or fit.error > 0.07:
         # Nothing bounds it. Free taps fit an exact PSF's spectrum up to a third better by chance alone.
         variance, needed = (0.3 * light + 0.02 * psf.max()) ** 2, 0.9 if is_rough else 0.55

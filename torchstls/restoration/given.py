@@ -9,12 +9,15 @@ from torchstls.psf.background import centroid, moments
 from torchstls.psf.cleanup import clean, denoise, flux_of, moved
 from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import holding_size, lit_size, resized
+from torchstls.psf.symmetry import symmetrise
 
 
 class Given(NamedTuple):
     psf: Tensor
     """It sums to 1, and is cut down to where it has light."""
     noise: Tensor
+    doubt: Tensor
+    """The noise that is left once any symmetry has been used."""
     shift: Tensor
     trusted: bool
     estimated: bool
@@ -34,7 +37,8 @@ def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
             cleaned.shift,
         )
         estimated = noise is None and bool(0 <= raw.min() < level * raw.sum() / 2)
-    psf = _cut_down(psf, level)
+    psf, doubt = symmetrise(psf, level)
+    psf = _cut_down(psf, doubt)
     offset, spread = centroid(psf)
     if min(offset.norm(), moments(psf.relu())[0].norm()) > 3 + 3 * spread.trace().sqrt():
         warnings.warn(
@@ -42,7 +46,7 @@ def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
             "result is moved the other way; recenter=True (--recenter) keeps the picture in place",
             stacklevel=2,
         )
-    return Given(psf / flux_of(psf, psf.ndim), level, shift, noise == 0, estimated)
+    return Given(psf / flux_of(psf, psf.ndim), level, doubt, shift, noise == 0, estimated)
 
 
 def _cut_down(psf: Tensor, noise: Tensor) -> Tensor:

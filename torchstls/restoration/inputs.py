@@ -14,7 +14,7 @@ from torchstls._tensors import Scalar, Shape, check_weight, per_problem
 
 @dataclass(frozen=True)
 class Batch:
-    """Views of the caller's image and mask, with the axes `shape`, then channels that share a PSF, then space."""
+    """Views of an image and its mask. Their axes are `shape`, the channels that share a PSF, and space."""
 
     image: Array
     mask: Array | None
@@ -36,8 +36,8 @@ class Batch:
             lead = np.broadcast_shapes(given[:-ndim], psf_lead)
         except ValueError:
             raise ValueError(
-                f"the PSF's leading axes {psf_lead} do not broadcast against the image's shape {given}: the axis "
-                f"before the last {ndim} is channels; for a stack pass ndim=3, and for frames psf_frames=True"
+                f"the PSF's leading axes {psf_lead} do not broadcast against the image's shape {given}: "
+                "the axis before space is channels; for a stack pass ndim=3, and for frames psf_frames=True"
             ) from None
         channels, apart = (lead or (1,))[-1], (psf_lead or (1,))[-1]
         shape = (*lead[:-1], apart)

@@ -1,7 +1,8 @@
 """A small learned prior, which takes a total variation restoration further.
 
 Each stage asks what the data would change in the image, and lets a network decide how much of that is noise.
-The network never sees the blur, so one set of weights serves every PSF. `benchmarks/train_prior.py` trains it.
+The network never sees the blur, so one set of weights serves every PSF. It is trained by
+`benchmarks/train_prior.py`.
 """
 
 import functools
@@ -19,13 +20,13 @@ from torchstls.transforms.spectral import Fourier
 
 STAGES, WIDTH = 4, 48
 STRIDE = 2
-"""The network works on blocks of this many pixels a side, so only shifts by multiples of it commute with it."""
+"""The network works on blocks of this many pixels a side, so a shift by less changes its result a little."""
 TRAINED_NOISE = (0.004, 4.0)
 """The range of noise that it knows, in units of the contrast."""
 
 
 class Refiner(nn.Module):
-    """Works on grey images (N, 1, H, W) on a periodic grid, in units of their contrast. Its layers are float32."""
+    """Works on grey images (N, 1, H, W) on a periodic grid, in units of their contrast. It is float32."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,8 +34,8 @@ class Refiner(nn.Module):
         self.body = nn.ModuleList(nn.Conv2d(WIDTH, WIDTH, 3, padding=1) for _ in range(4))
         self.tail = nn.Conv2d(WIDTH, STRIDE**2, 3, padding=1, bias=False)
         self.memory = nn.Parameter(torch.full((STAGES, WIDTH, 1, 1), 0.5))
-        # Both are linear in 1, log noise and log ‖psf‖². The schedule gives the logarithms of how firmly a step
-        # holds the image and its gradient, and of the units in which the network sees the image and the step.
+        # Both are linear in 1, log noise and log ‖psf‖². The schedule gives the logarithms of how firmly
+        # a step holds the image and its gradient, and of the units in which the network sees image and step.
         self.bias = nn.Parameter(torch.zeros(STAGES, 3, WIDTH))
         start = torch.tensor([[0.0, -0.7, 0.0, -1.0], [1.7, 1.7, 0.4, 0.4], [0.0, 0.0, 0.0, 0.0]])
         self.schedule = nn.Parameter(start.repeat(STAGES + 1, 1, 1))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ def survey(image: Array, mask: Array | None, size: Shape) -> Tensor:
     boxes = [(slice(None), *box) for box in itertools.product(*spans)]
 
     def read(box: tuple[slice, ...], step: int = 1) -> tuple[Tensor, Tensor | None]:
-        some = (..., *[slice(None, None, step)] * min(ndim, 2))
+        some: Any = (..., *[slice(None, None, step)] * min(ndim, 2))
         bad = None if mask is None else to_tensor(mask[box][some]).cpu() != 0
         return to_tensor(image[box][some]).cpu(), bad
 
@@ -52,7 +53,7 @@ def _detail(patch: Tensor, bad: Tensor | None, ndim: int) -> float:
 
 
 def inpaint(x: Tensor, bad: Tensor | None, ndim: int) -> Tensor:
-    """`x` with its `bad` pixels on a smooth surface through the others, as a blurred image would have them."""
+    """`x` with its `bad` pixels on a smooth surface through the others, as blur would leave them."""
     if bad is None or not bad.any():
         return x
     axes, good, gradient = space(ndim), ~bad, Gradient(x, ndim, "reflexive")

@@ -42,7 +42,7 @@ def reshape(psf: Tensor, fit: Fit, spectrum: Spectrum) -> tuple[Tensor, Fit, boo
         psf = resized(best.psf, tuple(map(max, psf.shape, lit_size(best.psf, 2e-3))))
         psf, sharpened = psf / psf.sum(), sharpened or best.sharpened
         fit = spectrum.fit(psf)
-        if not (best.far or fit.is_too_sharp):
+        if not (best.far or fit.crispness > 1.3):
             break
     return psf, fit, sharpened
 
@@ -81,14 +81,18 @@ def _proposals(psf: Tensor, spectrum: Spectrum, fit: Fit) -> Iterator[_Proposal]
         yield _Proposal(misfit + _TOLL * min(count, 2), line(move[None])[0])
 
     sharper = torch.stack([_sharpen(psf, width) for width in (0.45, 0.55, 0.65, 0.8, 1.0)])
-    misfits = spectrum.fit(sharper, fit).misfit.log().nan_to_num(math.inf)
-    yield _Proposal(float(misfits.min()) + _TOLL, sharper[misfits.argmin()], sharpened=True)
+    fits = spectrum.fit(sharper, fit)
+    # A PSF that is too soft at all is best sharpened until the scene is as soft as is usual.
+    best = (fits.misfit + 0.02 * (fits.crispness).relu() ** 2).nan_to_num(math.inf).argmin()
+    yield _Proposal(
+        float(fits.misfit.log().nan_to_num(math.inf).min()) + _TOLL, sharper[best], sharpened=True
+    )
 
 
 def _search(
     family: Callable[[Tensor], Tensor], count: int, spectrum: Spectrum, fit: Fit, coarse: bool = True
 ) -> tuple[Tensor, float]:
-    """The `count` numbers, near 0, for which `family` fits best, and its log misfit. It moves one at a time."""
+    """The `count` numbers, near 0, for which `family` fits best, found one by one; and its log misfit."""
     move = fit.misfit.new_zeros(count)
     for step, reach in ((1 / 6, 6), (1 / 18, 2), (1 / 54, 1), (1 / 162, 1))[not coarse :]:
         lengths = torch.arange(1, reach + 1).to(move) * (step * _REACH)
@@ -116,7 +120,7 @@ def _warp(psf: Tensor, axis: Tensor, scale: Tensor, stretch: Tensor, turn: Tenso
     sources = (places(psf) - middle) @ back[:, None] + middle
     grid = (2 * sources / psf.new_tensor(psf.shape)).flip(-1)
     warped = functional.grid_sample(psf.expand(len(back), 1, -1, -1), grid, "bicubic", align_corners=False)
-    return functional.normalize(warped[:, 0].relu(), p=1, dim=(-2, -1))
+    return functional.normalize(warped.relu().flatten(1), p=1).view(-1, *psf.shape)
 
 
 def _sharpen(psf: Tensor, width: float) -> Tensor:

@@ -15,7 +15,7 @@ from torchstls.solvers.iterative import check_bounds
 
 @dataclass(frozen=True, eq=False)
 class Restoration:
-    """The result of `restore`. `noise`, `psf_noise` and `weight` have one entry for each problem in the batch."""
+    """The result of `restore`. `noise`, `psf_noise` and `weight` have one entry for each image of a batch."""
 
     image: Tensor
     psf: Tensor
@@ -92,7 +92,7 @@ def restore(
 def correct_psf(
     image: Any, psf: Any, *, ndim: int = 2, psf_noise: Scalar | None = None, mask: Any = None
 ) -> Tensor:
-    """The PSF that `restore` would use: cleaned, denoised, and corrected as far as `image` shows it to be wrong.
+    """The PSF that `restore` would use: cleaned, denoised, and corrected where `image` shows it is wrong.
 
     >>> blurred = ts.ValidBlur(ts.psf.motion(11.0, 30.0, 21))(torch.rand(32, 32).kron(torch.ones(4, 4)))
     >>> found = correct_psf(blurred, ts.psf.motion(11.0, 40.0, 21))

@@ -1,11 +1,13 @@
 """Deconvolve images that fit in memory, once everything about them has been estimated."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchstls.operators.blurs import PeriodicBlur, ValidBlur, ZeroBlur
+from torchstls.operators.blurs import Blur, PeriodicBlur, ValidBlur, ZeroBlur
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.regularizers.penalty import Box
@@ -17,59 +19,67 @@ from torchstls.transforms.padding import extend
 
 Bounds = tuple[float | None, float | None]
 
-BLURS = {"unknown": ValidBlur, "periodic": PeriodicBlur, "reflexive": ReflexiveBlur, "zero": ZeroBlur}
+BLURS: dict[str, Callable[..., Blur]] = {
+    "unknown": ValidBlur,
+    "periodic": PeriodicBlur,
+    "reflexive": ReflexiveBlur,
+    "zero": ZeroBlur,
+}
 
 
-def solve(
-    images: Tensor,
-    bad: Tensor | None,
-    estimates: Sequence[Estimate],
-    boundary: str,
-    bounds: Bounds,
-    learned: bool,
-    fused: bool,
+@dataclass(frozen=True)
+class Method:
+    boundary: str
+    bounds: Bounds
+    learned: bool
+    fused: bool
+
+    def __call__(self, images: Tensor, bad: Tensor | None, estimates: Sequence[Estimate]) -> Tensor:
+        """Restore `images` (N, C, *space), whose PSFs have one size, one component at a time."""
+        ndim, flat = images.ndim - 2, images.shape[:2] + (1,) * (images.ndim - 2)
+        psf, offset, basis, level = (
+            torch.stack([getattr(estimate, name) for estimate in estimates]).to(images)
+            for name in ("psf", "offset", "basis", "level")
+        )
+        offset = offset.view(flat) * (self.boundary != "zero")
+        blur = BLURS[self.boundary](psf[:, None], ndim=ndim)
+        centred = inpaint(images, bad, ndim) - offset
+        result = offset.expand_as(images).clone()
+        for mix, noise in zip(basis.unbind(-1), level.unbind(-1), strict=True):
+            mix = mix.view(flat)
+            # A component has the bad pixels of all its channels, and their bounds if it has only one.
+            is_mixed = mix.count_nonzero(1)[:, None] > 1
+            lower, upper = (
+                None if side is None else ((side - offset) * mix).nansum(1, True).masked_fill(is_mixed, free)
+                for side, free in zip(self.bounds, (-math.inf, math.inf), strict=True)
+            )
+            hidden = None if bad is None else (bad & (mix != 0)).any(1, keepdim=True)
+            x = self._component((centred * mix).sum(1, True), hidden, blur, noise, Box(lower, upper))
+            result.addcmul_(x, mix / mix.square().sum(1, True))
+        return result if self.bounds == (None, None) else result.clamp_(*self.bounds)
+
+    def _component(self, data: Tensor, bad: Tensor | None, blur: Blur, noise: Tensor, box: Box) -> Tensor:
+        plan = blur.plan(data, blur.input_shape(data.shape))
+        assert isinstance(plan, ConvolutionPlan)
+        solver = total_variation(noise, 16 if self.learned else 60, box, self.fused)
+        x = solver(data, blur, mask=bad, initial=plan.guess(data)).image
+        if self.learned:
+            x = _refine(x, data, bad, plan, noise, box)
+        unseen = tuple((m - n) // 2 + (n - m) % 2 for n, m in zip(plan.shape, plan.out_shape, strict=True))
+        return extend(x, unseen, plan.out_shape, "zero")
+
+
+def _refine(
+    x: Tensor, data: Tensor, bad: Tensor | None, plan: ConvolutionPlan, noise: Tensor, box: Box
 ) -> Tensor:
-    """Restore `images` (N, C, *space), whose PSFs have one size."""
-    ndim, count = images.ndim - 2, images.shape[:2]
-    psf, offset, basis, level = (
-        torch.stack(part).to(images) for part in list(zip(*estimates, strict=True))[:4]
-    )
-    offset = offset.view(*count, *[1] * ndim) * (boundary != "zero")
-    inverse = basis.mT / basis.square().sum(-2)[..., None]  # Its columns are orthogonal.
+    frame = plan.frame
 
-    def to_components(x: Tensor) -> Tensor:
-        return (basis.mT @ (x - offset).flatten(2)).view(-1, 1, *x.shape[2:])
+    def residual(grid: Tensor) -> Tensor:
+        misfit = data - frame.output(plan.fourier.filter(grid, plan.spectrum))
+        return frame.place_output(misfit if bad is None else misfit * ~bad)
 
-    def to_channels(u: Tensor) -> Tensor:
-        return (inverse.mT @ u.reshape(*count, -1)).view(*count, *u.shape[2:]) + offset
+    def project(grid: Tensor) -> Tensor:
+        return frame.extend(box.project(frame.image(grid))) if frame.overhangs else box.project(grid)
 
-    box = Box(*(None if side is None else images.new_tensor(side) for side in bounds))
-    data, level = to_components(inpaint(images, bad, ndim)), level.view(-1, *[1] * (ndim + 1))
-    # A component has the bounds and the bad pixels of its channel, unless channels were mixed.
-    is_mixed = bool(basis.count_nonzero() > count.numel())
-    limits = [None if side is None or is_mixed else to_components(side.expand_as(offset)) for side in box]
-    if bad is not None:
-        bad = ((basis.mT != 0).to(data) @ bad.flatten(2).to(data)).view(data.shape) > 0
-
-    blur = BLURS[boundary](psf.repeat_interleave(count[1], 0)[:, None], ndim=ndim)
-    plan = blur.plan(data, blur.input_shape(data.shape))
-    assert isinstance(plan, ConvolutionPlan)
-    solver = total_variation(level, 16 if learned else 60, (limits[0], limits[1]), fused)
-    x = solver(data, blur, mask=bad, initial=plan.guess(data)).image
-
-    if learned:
-        frame, fourier = plan.frame, plan.fourier
-        seen = 1.0 if bad is None else ~bad
-
-        def residual(grid: Tensor) -> Tensor:
-            return frame.place_output((data - frame.output(fourier.filter(grid, plan.spectrum))) * seen)
-
-        def project(grid: Tensor) -> Tensor:
-            grid = to_components(box.project(to_channels(grid))) if box else grid
-            return frame.extend(frame.image(grid)) if frame.overhangs else grid
-
-        grid = frame.extend(x) if frame.overhangs else extend(x, frame.before, frame.grid, "reflexive")
-        x = frame.image(trained(x.device)(grid, residual, plan.spectrum, level, project))
-
-    unseen = tuple(k // 2 + 1 - k if boundary == "unknown" else 0 for k in psf.shape[1:])
-    return box.project(to_channels(extend(x, unseen, tuple(images.shape[2:]), "zero")))
+    grid = frame.extend(x) if frame.overhangs else extend(x, frame.before, frame.grid, "reflexive")
+    return frame.image(trained(x.device)(grid, residual, plan.spectrum, noise.view(-1, 1, 1, 1), project))

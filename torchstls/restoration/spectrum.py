@@ -21,10 +21,10 @@ from torchstls.transforms.spectral import Fourier
 
 _WINDOW = {1: 128, 2: 48, 3: 16}
 """The least side of the windows whose periodograms are averaged, by the number of axes."""
-_SLOPE = -0.3
-"""The gradients of photographs have a spectrum of about |D|² to this power."""
+_SLOPE, _SOFTNESS = -0.3, -0.3
+"""The gradients of photographs have a log spectrum of about slope·log |D|² + softness·|D|²."""
 _MISFIT = 1e-3
-"""What a parameter that is one deviation from its usual value counts as, in squared error of the logarithm."""
+"""What a parameter one deviation from its usual value costs, as a mean squared error of the logarithm."""
 _MOST_FREQUENCIES = 2**13
 
 
@@ -40,9 +40,9 @@ class Fit(NamedTuple):
     parameters: Tensor
 
     @property
-    def is_too_sharp(self) -> bool:
-        """Whether the scene would need more fine detail than any has, so that the PSF must be too wide."""
-        return bool(self.parameters[2] > 1)
+    def crispness(self) -> Tensor:
+        """How much more fine detail the scene has than is usual. Above 1 or so, the PSF must be too wide."""
+        return self.parameters[..., 2] - _SOFTNESS
 
 
 class Spectrum:
@@ -68,8 +68,8 @@ class Spectrum:
 
         periodograms = power(self.fourier.forward(tiles * window)).sum(0).flatten(1)[:, self.kept]
         self.mean = periodograms.mean(0)
-        # Quiet windows count for more: they show the noise best, and keep a single edge from ruling. Those that
-        # are clipped or blank in part have lost their noise, and count for less.
+        # Quiet windows count for more: they show the noise best, and keep a single edge from ruling. Those
+        # that are clipped or blank in part have lost their noise, and count for less.
         energy, unclipped = periodograms.mean(1), (tiles != 0).any(0).flatten(1).to(patches).mean(1)
         trust = unclipped**6 + 1e-12
         self.observed = _log_mean(periodograms, trust / (energy + 0.1 * energy.mean() + tiny(energy)))
@@ -87,10 +87,14 @@ class Spectrum:
         return self.fourier.eigenvalues(lags, origin).real.flatten(-self.ndim)[..., self.kept].clamp_min(1e-9)
 
     def _model(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The terms of the scene's log spectrum; and the prior on their factors, log noise² and log error²."""
+        """The terms of the scene's log spectrum; and the prior on their factors, log noise², log error²."""
         rough, shape = self.white / self.white.mean(), self.fourier.shape
         # Each has a usual value and a deviation: the level, the slope, and the softness of a lens.
-        terms = [(torch.ones_like(rough), 0.0, math.inf), (rough.log(), _SLOPE, 0.15), (rough, -0.3, 1.0)]
+        terms = [
+            (torch.ones_like(rough), 0.0, math.inf),
+            (rough.log(), _SLOPE, 0.15),
+            (rough, _SOFTNESS, 1.0),
+        ]
         waves = [*map(torch.fft.fftfreq, shape[:-1]), torch.fft.rfftfreq(shape[-1])]
         directions = torch.stack(torch.meshgrid(waves, indexing="ij")).flatten(1)[:, self.kept].to(rough)
         for pair in itertools.combinations(directions / directions.norm(dim=0).clamp_min(1e-6), 2):
@@ -135,9 +139,7 @@ class Spectrum:
         gain = response / (response + 0.01) ** 2
         error = ((stray * gain).sum(-1) / (self.white * gain).sum(-1)).sqrt() / contrast
         misfit = residual.square() @ self.importance + departure.square() @ self.firmness
-        misfit = (
-            misfit + 0.02 * (theta[..., 2] - 0.5).relu() ** 2
-        )  # A lens can soften a scene, but not sharpen it.
+        misfit += 0.02 * (departure[..., 2] - 0.8).relu() ** 2  # A lens softens a scene, but never sharpens.
         return Fit(deviation, contrast, error, misfit, theta)
 
     def fit_detail(self, psf: Tensor) -> Fit:

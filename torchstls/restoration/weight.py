@@ -24,7 +24,7 @@ def implied_noise(weight: Tensor, contrast: Tensor) -> Tensor:
 
 
 def total_variation(noise: Tensor, steps: int, bounds: Bounds | None = None, fused: bool = False) -> ADMM:
-    """The solver for images of contrast 1 with this noise. Its fixed count of steps treats all tiles alike."""
+    """The solver for images of contrast 1 with this noise. A fixed count of steps treats tiles alike."""
     weight = tv_weight(noise, 1.0)
     return ADMM(weight, bounds=bounds, penalty=1.5 * weight, iterations=steps, tol=0, fused=fused)
 

@@ -23,12 +23,12 @@ class ADMM(IterativeSolver):
     """Minimise ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`.
 
     With the PSF trusted, each step is one ADMM step. Otherwise it is the exact solve for the taps e, and then
-    `inner_iterations` ADMM steps. Each costs one pair of transforms for a periodic or symmetric reflexive blur,
-    and two for any other.
+    `inner_iterations` ADMM steps. Each costs one pair of transforms for a periodic or symmetric reflexive
+    blur, and two for any other.
 
     Args:
         regularizer: `TV()` by default.
-        support: "psf" corrects the PSF's own taps. "image" lets the correction span the image, as in the paper.
+        support: "psf" corrects the PSF's own taps. "image" lets it span the image, as in the paper.
         simplex: Keep the corrected PSF non-negative with sum 1.
         penalty: ADMM's penalty on the regularizer's split. By default it follows the weight and the scales of
             the image and the PSF. It changes the speed, not the minimiser.

@@ -1,7 +1,7 @@
 """One ADMM step on the image: Algorithm 2 of Zhao et al. (2013), for every boundary.
 
-If a transform diagonalises the blur, the data term is part of the linear solve. Otherwise the image lies on the
-blur's larger periodic grid, and the data term is split off and masked (Almeida and Figueiredo, 2013).
+If a transform diagonalises the blur, the data term is part of the linear solve. Otherwise the image lies on
+the blur's larger periodic grid, and the data term is split off and masked.
 """
 
 import math
@@ -72,7 +72,9 @@ class ImageStep:
         self.splits: list[Split] = []
         self.stiffness = self._add_regularizer()
         if problem.penalty.box or (self.frame.overhangs and self.frame.boundary != "periodic"):
-            rho = self.gain * _BOX_PENALTY * ease.clamp_min(1e-4).sqrt()
+            # A PSF step would mistake a stray boundary for an error of the PSF, so then it is held firmly.
+            least = 1e-4 if problem.psf_weight is None or not self.frame.overhangs else 0.05
+            rho = self.gain * _BOX_PENALTY * ease.clamp_min(least).sqrt()
             self.splits.append(FeasibleSplit(problem.penalty.box, self.frame, rho))
             self.stiffness = self.stiffness + rho
 

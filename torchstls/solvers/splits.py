@@ -5,6 +5,7 @@ u is what the proximal map of g takes away from s. This is the Douglas-Rachford 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from copy import copy
 
 import torch
@@ -81,7 +82,7 @@ class StencilSplit(Split):
 
 
 class VariationSplit(StencilSplit):
-    """Isotropic total variation, on which most solves spend their time. With no graph to keep it works in place."""
+    """Isotropic total variation, where most solves spend their time. With no graph it works in place."""
 
     stencil: Gradient
 
@@ -90,36 +91,32 @@ class VariationSplit(StencilSplit):
             return super().update(x, carry, dual, relaxation, fused)
         if fused:  # The compiler vectorises no shift, so the shifts stay outside the kernel.
             following = [self.stencil.following(x, axis) for axis in space(len(carry))]
-            s, reflected = fuse(_reflect, True)(
-                x, following, carry.contiguous(), self.counted, self.step, relaxation
-            )
-            return s, self.stencil.divergence(reflected), dual
+            s, parts = fuse(_reflect, True)(self, x, following, carry.contiguous(), relaxation)
+            return s, self.stencil.divergence(parts), dual
         s = self.stencil.added_to(carry, x, relaxation)
         responses = s if self.counted is None else s * self.counted
-        share = responses[0] * responses[0]
-        for part in responses[1:]:
-            share.addcmul_(part, part)
-        share.clamp_min_(self.step**2 + tiny(s) ** (4 / 3)).rsqrt_().mul_(2 * self.step)
-        reflected = s * share.sub_(1) if self.counted is None else responses.mul_(share).sub_(s)  # 2u - s
+        twice = self.share(responses.unbind(), 2)
+        reflected = s * twice.sub_(1) if self.counted is None else responses.mul_(twice).sub_(s)  # 2u - s
         return s.lerp_(reflected, relaxation / 2), self.stencil.divergence(reflected.unbind()), dual
+
+    def share(self, responses: Sequence[Tensor], times: int) -> Tensor:
+        """So many `times` the share of the responses that is u."""
+        squares = responses[0] * responses[0]
+        for part in responses[1:]:
+            squares.addcmul_(part, part)
+        return squares.clamp_min_(self.step**2 + tiny(squares) ** (4 / 3)).rsqrt_().mul_(times * self.step)
 
 
 def _reflect(
-    x: Tensor, following: list[Tensor], carry: Tensor, counted: Tensor | None, step: Tensor, relaxation: float
+    split: VariationSplit, x: Tensor, following: list[Tensor], carry: Tensor, relaxation: float
 ) -> tuple[Tensor, list[Tensor]]:
     """The next carry and 2u - s, with the axes apart so that all of it compiles to one loop."""
     s = [old + relaxation * (ahead - x) for old, ahead in zip(carry, following, strict=True)]
-    responses = s if counted is None else [part * used for part, used in zip(s, counted, strict=True)]
-    share = (
-        step
-        * sum((part * part for part in responses[1:]), responses[0] ** 2)
-        .clamp_min(step**2 + tiny(x) ** (4 / 3))
-        .rsqrt()
-    )
-    parts = [(whole, share * part) for whole, part in zip(s, responses, strict=True)]
-    return torch.stack([whole.lerp(u, relaxation) for whole, u in parts]), [
-        2 * u - whole for whole, u in parts
-    ]
+    responses = s if split.counted is None else list(map(torch.mul, s, split.counted))
+    share = split.share(responses, 1)
+    pairs = [(whole, share * part) for whole, part in zip(s, responses, strict=True)]
+    carries = [whole + relaxation * (u - whole) for whole, u in pairs]
+    return torch.stack(carries), [2 * u - whole for whole, u in pairs]
 
 
 class ProxSplit(Split):

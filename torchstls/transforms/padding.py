@@ -46,7 +46,7 @@ def fold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
 
 
 def _runs(n: int, lead: int, length: int, boundary: Boundary) -> Iterator[tuple[int, int, bool]]:
-    """Split a window into copies of parts of the signal: where each starts, its size, and if it is mirrored."""
+    """Split a window into copies of parts of the signal: the start, size and mirroring of each."""
     position, end = -lead, length - lead
     while position < end:
         copy, at = position // n, position % n
