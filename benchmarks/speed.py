@@ -99,7 +99,7 @@ def main(arguments=None):
         }
         for key, (title, contenders) in tables.items():
             if options.only in (None, key):
-                table(title, contenders, b, psf, batch=True)
+                table(title, contenders, b, psf, batch=size <= 512 or key != "iteration")
     if options.only in (None, "restore"):
         restoring(options.device)
         importing()

@@ -108,7 +108,9 @@ def to_convergence(b, psf, settings):
             yield f"{name}, {settings[name][1]} iterations", build(b, psf, *settings[name])
 
 
-def iterations(b, psf, count=50):
+def iterations(b, psf):
+    count = 50 if b.shape[-1] <= 512 else 20
+
     def transforms():
         for image in b.split(1) if b.is_cpu else [b]:
             for _ in range(count):

@@ -171,3 +171,10 @@ def test_a_measured_stack_beats_richardson_lucy(data):
     ours = ts.restore(stack, psf, ndim=3, boundary="periodic", bounds=(0, None)).image
     ours, lucy = (np.corrcoef((x + x.roll(-1, 0)).flatten(), truth.flatten())[0, 1] for x in (ours, lucy))
     assert ours > lucy
+
+
+def test_measured_psfs_of_real_shake_are_left_alone(data):
+    for path in sorted(data.glob("levin/*.npz")):
+        case = np.load(path)
+        found = ts.correct_psf(case["blurred"], case["measured"])
+        np.testing.assert_allclose(found.numpy(), case["measured"], atol=1e-6)

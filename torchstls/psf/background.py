@@ -34,7 +34,7 @@ def tap_noise(psf: Tensor) -> Tensor:
         # With no background the negative taps are pure noise. They also show it if it is striped.
         return psf[psf < 0].square().mean().sqrt().clamp(noise / 1.5, 4 * noise)
     stands_out = psf.max() - psf.median() > 6 * noise
-    return noise if stands_out and _specks(psf, rounding) >= max(3, psf.numel() / 200) else none
+    return noise if stands_out and _specks(psf, rounding) >= max(4, psf.numel() / 100) else none
 
 
 def _is_symmetric(psf: Tensor) -> bool:

@@ -44,9 +44,10 @@ def deconvolve(
                 bad = rim.expand_as(data) if bad is None else bad | rim
             with torch.no_grad(), no_autocast(data):
                 solved = method(data, bad, [calibration.estimates[k] for k in group])
-            places, cores = zip(*((span.place, span.core) for span in tile), strict=True)
+            places = (slice(None), *(span.place for span in tile))
+            cores = (slice(None), *(span.core for span in tile))
             for k, part in zip(group, solved, strict=True):
-                result[k, :, *places] = part[:, *cores]
+                result[k][places] = part[cores]
     return result.view(*batch.lead, *size[1:])
 
 

@@ -16,6 +16,7 @@ from torchstls.psf.models import disk, motion
 from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import lit_size, resized
 from torchstls.restoration.spectrum import Fit, Spectrum
+from torchstls.transforms.spectral import Fourier
 
 _REACH = 0.45
 """How far to look, in radians and in the logarithms of lengths."""
@@ -60,7 +61,9 @@ def _proposals(psf: Tensor, spectrum: Spectrum, fit: Fit) -> Iterator[_Proposal]
 
     move, misfit = _search(warped, 1 if is_round else 3, spectrum, fit)
     if count := int(move.count_nonzero()):
-        yield _Proposal(misfit + _TOLL * count, warped(move[None])[0])
+        # People guess lines and ellipses. An irregular PSF was measured, and is seldom off in size.
+        toll = _TOLL if _is_regular(psf) else 4 * _TOLL
+        yield _Proposal(misfit + toll * count, warped(move[None])[0])
 
     halved = warped(psf.new_tensor([[-0.7]]))[0]
     yield _Proposal(float(spectrum.fit(halved).misfit.log()) + 2 * _TOLL, halved, far=True)
@@ -109,6 +112,12 @@ def _search(
         if step < 1 / 6 and coarse and not move.any():
             break
     return move, float(fit.misfit.log())
+
+
+def _is_regular(psf: Tensor) -> bool:
+    """Whether the PSF nearly equals its own half turn about some point: its self-convolution says so."""
+    fourier = Fourier(tuple(2 * n for n in psf.shape))
+    return bool(fourier.taps(fourier.eigenvalues(psf, (0, 0)) ** 2).max() > 0.9 * psf.square().sum())
 
 
 def _warp(psf: Tensor, axis: Tensor, scale: Tensor, stretch: Tensor, turn: Tensor) -> Tensor:

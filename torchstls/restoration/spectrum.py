@@ -139,7 +139,8 @@ class Spectrum:
         gain = response / (response + 0.01) ** 2
         error = ((stray * gain).sum(-1) / (self.white * gain).sum(-1)).sqrt() / contrast
         misfit = residual.square() @ self.importance + departure.square() @ self.firmness
-        misfit += 0.02 * (departure[..., 2] - 0.8).relu() ** 2  # A lens softens a scene, but never sharpens.
+        # A lens softens a scene, but never sharpens it. Only one with a flat spectrum, like print, seems to.
+        misfit += 0.02 * (departure[..., 2] - 0.8 - 2.5 * departure[..., 1].relu()).relu() ** 2
         return Fit(deviation, contrast, error, misfit, theta)
 
     def fit_detail(self, psf: Tensor) -> Fit:
