@@ -5,9 +5,9 @@ too, from the folder's `levin/*.npz`, each with the arrays `blurred`, `sharp`, `
 """
 
 import argparse
+import functools
 import itertools
-import time
-from collections import defaultdict
+import multiprocessing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -116,7 +116,7 @@ def blind_richardson_lucy(image, psf):
     import deepinv
 
     y, kernel = torch.tensor(image).clamp_min(1e-6)[None, None], torch.tensor(psf)[None, None]
-    model = deepinv.optim.BlindRL(max_iter=30, init=(y, kernel))
+    model = deepinv.optim.BlindRL(max_iter=30, use_fft=True, init=(y, kernel))
     return model(y)[0][0, 0].numpy()
 
 
@@ -144,24 +144,23 @@ KINDS = (
 )
 
 
+def row(kind, data, count, methods):
+    torch.set_num_threads(1)
+    cases = simulated(kind, count) if kind in KINDS else photographed(kind.split()[-1], data)
+    scores = np.array([[psnr((OURS | OTHERS)[name](case), case) for name in methods] for case in cases])
+    least = (scores[:, methods.index("restore")] - scores[:, methods.index("psf_noise=0")]).min()
+    return " | ".join(["", kind, *(f"{mean:.2f}" for mean in scores.mean(0)), f"{least:+.2f}", ""]).strip()
+
+
 def main(data, count, ours):
-    suites = {kind: simulated(kind, count) for kind in KINDS if count}
-    if data:
-        suites |= {
-            f"real shake, {kind}": photographed(kind, data) for kind in ("measured", "noisy", "estimated")
-        }
-    methods, seconds = OURS if ours else OURS | OTHERS, defaultdict(list)
+    real = [f"real shake, {kind}" for kind in ("measured", "noisy", "estimated") if data]
+    methods = list(OURS if ours else OURS | OTHERS)
     print("| PSF |", " | ".join(methods), "| least gain on psf_noise=0 |\n|" + "---|" * (len(methods) + 2))
-    for kind, cases in suites.items():
-        scores = defaultdict(list)
-        for case, (name, method) in itertools.product(cases, methods.items()):
-            start = time.perf_counter()
-            image = method(case)
-            seconds[name].append(time.perf_counter() - start)
-            scores[name].append(psnr(image, case))
-        least = np.subtract(scores["restore"], scores["psf_noise=0"]).min()
-        print(f"| {kind} |", *(f"{np.mean(s):.2f} |" for s in scores.values()), f"{least:+.2f} |", flush=True)
-    print("| seconds an image |", *(f"{np.median(s):.2f} |" for s in seconds.values()), "|")
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for line in pool.imap(
+            functools.partial(row, data=data, count=count, methods=methods), [*KINDS, *real]
+        ):
+            print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ Libraries that run only on the CPU stay there. A ratio is a time over that of th
 
 import argparse
 import functools
+import itertools
 import subprocess
 import sys
 
@@ -18,13 +19,14 @@ from benchmarks.scenes import photograph, shake
 from benchmarks.timing import best_times, peak_megabytes
 
 BATCH = 16
+PSFS = {"Gaussian": ts.psf.gaussian(2.0), "shake": shake(np.random.default_rng(0), 21)}
 
 
-def problem(size, device):
+def problem(size, device, blur="Gaussian"):
     """A periodically blurred photograph with 1 % noise, its PSF, and the sharp one. A large one repeats."""
     camera = np.tile(photograph("camera"), (-(-size // 512),) * 2)
     at = (len(camera) - size) // 2
-    sharp, psf = torch.tensor(camera[at : at + size, at : at + size])[None, None], ts.psf.gaussian(2.0)
+    sharp, psf = torch.tensor(camera[at : at + size, at : at + size])[None, None], PSFS[blur]
     b = ts.PeriodicBlur(psf)(sharp) + 0.01 * torch.randn(
         sharp.shape, generator=torch.Generator().manual_seed(0)
     )
@@ -55,7 +57,7 @@ def table(title, contenders, b, psf, batch):
 
 def restoring(device):
     """`restore` with a PSF that needs every step, beside the method that people use untuned."""
-    psf = shake(np.random.default_rng(0), 21)
+    psf = PSFS["shake"]
     noisy = psf + 0.004 * torch.randn(psf.shape, generator=torch.Generator().manual_seed(0))
     b = ts.ValidBlur(psf)(torch.tensor(photograph("camera")[100:375, 100:375])) + 0.01 * torch.randn(255, 255)
     contenders = {
@@ -81,25 +83,26 @@ def importing():
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 492, 512, 1024, 2048])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 492, 512, 2048])
     parser.add_argument("--only", choices=("direct", "dct", "tv", "iteration", "restore"))
     options = parser.parse_args(arguments)
     print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
-    tuned = functools.cache(lambda size: variation.tune(*problem(size, options.device)))
-    for size in options.sizes:
-        b, psf, _ = problem(size, options.device)
-        tables = {
-            "direct": ("Direct", direct.rstls),
-            "dct": ("Transforms", direct.transforms),
-            "tv": (
-                "TV to within 0.1 dB",
-                lambda b, psf: variation.to_convergence(b, psf, tuned(min(b.shape[-1], 512))),
-            ),
-            "iteration": ("Iterations", variation.iterations),
-        }
-        for key, (title, contenders) in tables.items():
-            if options.only in (None, key):
-                table(title, contenders, b, psf, batch=size <= 512 or key != "iteration")
+    tuned = functools.cache(lambda size, blur: variation.tune(*problem(size, options.device, blur)))
+
+    def converging(blur):
+        return lambda b, psf: variation.to_convergence(b, psf, tuned(min(b.shape[-1], 512), blur))
+
+    tables = [
+        ("direct", "Direct", "Gaussian", direct.rstls),
+        ("dct", "Transforms", "Gaussian", direct.transforms),
+        ("tv", "TV to 0.1 dB, Gaussian", "Gaussian", converging("Gaussian")),
+        ("tv", "TV to 0.1 dB, shake", "shake", converging("shake")),
+        ("iteration", "Iterations", "Gaussian", variation.iterations),
+    ]
+    for size, (key, title, blur, contenders) in itertools.product(options.sizes, tables):
+        if options.only in (None, key):
+            is_long = size > 512 and (key == "iteration" or blur == "shake")
+            table(title, contenders, *problem(size, options.device, blur)[:2], batch=not is_long)
     if options.only in (None, "restore"):
         restoring(options.device)
         importing()

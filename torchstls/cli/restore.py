@@ -15,8 +15,8 @@ from torchstls.io.formats import by_name
 from torchstls.io.picture import from_array, transposed
 from torchstls.restoration.restore import Restoration, restore
 
-FUSE_ABOVE_VALUES = 1 << 26
-"""Compiling takes about 30 s, and saves about half a microsecond on each value that the TV prior restores."""
+FUSE_ABOVE_VALUES = 1 << 28
+"""Compiling takes about 30 s, and saves about 0.1 µs on each value that the TV prior restores."""
 
 _PASSED_ON = ("boundary", "noise", "psf_noise", "weight", "recenter", "prior")
 

@@ -41,7 +41,7 @@ def clean(psf: Any, *, ndim: int = 2, frames: bool = False, recenter: bool = Fal
     >>> clean(raw).background.round()
     tensor(100.)
     """
-    taps = read_psf(psf, ndim, frames)
+    taps = as_psf(psf, ndim, frames)
     size, parts = taps.shape[-ndim:], []
     for one in taps.reshape(-1, *size):
         noise = tap_noise(one)
@@ -67,7 +67,7 @@ def denoise(psf: Any, noise: Scalar | None = None, *, ndim: int = 2) -> Tensor:
     >>> bool((denoise(noisy) - true).norm() < (noisy - true).norm() / 2)
     True
     """
-    taps = read_psf(psf, ndim)
+    taps = as_psf(psf, ndim)
     stack = taps.reshape(-1, *taps.shape[-ndim:])
     if noise is None:
         levels = torch.stack([tap_noise(one) for one in stack])
@@ -77,7 +77,7 @@ def denoise(psf: Any, noise: Scalar | None = None, *, ndim: int = 2) -> Tensor:
     return light / flux_of(light, ndim)
 
 
-def read_psf(psf: Any, ndim: int, frames: bool = False) -> Tensor:
+def as_psf(psf: Any, ndim: int, frames: bool = False) -> Tensor:
     """A checked tensor of `psf`, with any frames averaged."""
     check_choice("ndim", ndim, (1, 2, 3))
     taps = to_tensor(as_array(psf, "PSF", ndim + frames))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstls._arrays import Array, working_type
 from torchstls._tensors import Scalar, Shape, check_choice, tiny
-from torchstls.psf.cleanup import read_psf
+from torchstls.psf.cleanup import as_psf
 from torchstls.psf.support import resized
 from torchstls.restoration.correction import correct
 from torchstls.restoration.given import Given, prepare
@@ -83,7 +83,7 @@ def calibrate(
 ) -> Calibration:
     """Estimate whatever is None, on the CPU. The arguments are those of `restore`."""
     check_choice("prior", prior, ("auto", "learned", "tv"))
-    taps = read_psf(psf, ndim, psf_frames).cpu()
+    taps = as_psf(psf, ndim, psf_frames).cpu()
     if prior == "learned" and ndim != 2:
         raise ValueError(f'the learned prior is for ndim=2; use prior="tv" for ndim={ndim}')
     batch = Batch.of(image, mask, ndim, tuple(taps.shape[:-ndim]))

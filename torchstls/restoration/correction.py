@@ -61,7 +61,7 @@ def _is_confirmed(patches: Tensor, old: Tensor, old_fit: Fit, new: Tensor, new_f
         return (gradients(seen, 2).norm(dim=0) + 0.1).log().mean()
 
     gain = (old_fit.misfit / new_fit.misfit).log()
-    return bool(gain > 0.7 or gain + 2 * (log_slope(old) - log_slope(new)) > 0.25)
+    return bool(gain > 0.7 or gain + 2 * (log_slope(old) - log_slope(new)) > 0.25 + 0.4 * new_fit.flatness)
 
 
 def _share(light: Tensor, level: Tensor) -> Tensor:

@@ -31,11 +31,8 @@ def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
         psf, level, estimated = moved(raw, shift), raw.new_zeros(()), False
     else:
         cleaned = clean(raw, ndim=raw.ndim, recenter=recenter)
-        psf, level, shift = (
-            cleaned.psf,
-            cleaned.noise if noise is None else raw.new_tensor(noise),
-            cleaned.shift,
-        )
+        psf, shift = cleaned.psf, cleaned.shift
+        level = cleaned.noise if noise is None else raw.new_tensor(noise)
         estimated = noise is None and bool(0 <= raw.min() < level * raw.sum() / 2)
     psf, doubt = symmetrise(psf, level)
     psf = _cut_down(psf, doubt)

@@ -1,6 +1,6 @@
 """Mend a PSF that has about the right form: the wrong width, length or angle, or too soft an outline.
 
-A few numbers cannot overfit an image, so the spectrum alone decides. Its zeros must lie where the PSF's do.
+A few numbers cannot overfit an image, so its spectrum can choose them: its zeros lie where the PSF's do.
 """
 
 import math
@@ -86,10 +86,9 @@ def _proposals(psf: Tensor, spectrum: Spectrum, fit: Fit) -> Iterator[_Proposal]
     sharper = torch.stack([_sharpen(psf, width) for width in (0.45, 0.55, 0.65, 0.8, 1.0)])
     fits = spectrum.fit(sharper, fit)
     # A PSF that is too soft at all is best sharpened until the scene is as soft as is usual.
-    best = (fits.misfit + 0.02 * (fits.crispness).relu() ** 2).nan_to_num(math.inf).argmin()
-    yield _Proposal(
-        float(fits.misfit.log().nan_to_num(math.inf).min()) + _TOLL, sharper[best], sharpened=True
-    )
+    misfits = fits.misfit.nan_to_num(math.inf)
+    best = (misfits + 0.02 * fits.crispness.nan_to_num(0).relu() ** 2).argmin()
+    yield _Proposal(float(misfits.min().log()) + _TOLL, sharper[best], sharpened=True)
 
 
 def _search(

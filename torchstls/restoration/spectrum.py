@@ -40,6 +40,11 @@ class Fit(NamedTuple):
     parameters: Tensor
 
     @property
+    def flatness(self) -> Tensor:
+        """How much flatter than usual the scene's spectrum is. Print has about 0.5."""
+        return (self.parameters[..., 1] - _SLOPE).relu()
+
+    @property
     def crispness(self) -> Tensor:
         """How much more fine detail the scene has than is usual. Above 1 or so, the PSF must be too wide."""
         return self.parameters[..., 2] - _SOFTNESS
@@ -82,7 +87,9 @@ class Spectrum:
 
     def response(self, psf: Tensor) -> Tensor:
         """|psf|² at the kept frequencies, as the windows see it."""
-        origin = (0,) * self.ndim
+        origin, most = (0,) * self.ndim, max(2**22 // math.prod(self.lags.shape), 1)
+        if psf.ndim > self.ndim and len(psf) > most:
+            return torch.cat([self.response(some) for some in psf.split(most)])
         lags = self.lags.inverse(power(self.lags.eigenvalues(psf, origin))) * self.taper
         return self.fourier.eigenvalues(lags, origin).real.flatten(-self.ndim)[..., self.kept].clamp_min(1e-9)
 

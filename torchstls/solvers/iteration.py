@@ -47,10 +47,6 @@ class Iteration(ABC):
     def plan(self, state: State) -> Plan:
         return self.problem.plan if self.correction is None else self.correction.plan(state["correction"])
 
-    def objective(self, state: State) -> Tensor:
-        x = self.image(state)
-        return self.problem.objective(self.problem.residual(self.plan(state), x), x, state.get("correction"))
-
     def change(self, old: State, new: State) -> Tensor:
         """For each problem, the relative change in the image or in the PSF, whichever is greater."""
         change = self.relative(new["image"] - old["image"], new["image"])

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Literal, TypedDict
 
 import torch
@@ -13,6 +12,7 @@ from torch.utils.checkpoint import checkpoint as recompute
 
 from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold
 from torchstls.operators.base import Operator
+from torchstls.operators.plan import Plan
 from torchstls.solvers.base import Solver
 from torchstls.solvers.implicit import attach_gradient
 from torchstls.solvers.iteration import Iteration, State
@@ -171,12 +171,17 @@ def check_bounds(bounds: Bounds | None) -> Bounds:
 
 
 def _solution(iteration: Iteration, state: State, count: Tensor, active: Tensor) -> Solution:
-    problem = iteration.problem
-    state = {key: state[key] for key in ("image", "correction") if key in state}  # Lets the rest go.
+    # The deferred fields keep these alive, but not the iteration with its work arrays.
+    problem, correction = iteration.problem, iteration.correction
+    x, e = iteration.image(state), state.get("correction")
+
+    def plan() -> Plan:
+        return problem.plan if correction is None or e is None else correction.plan(e)
+
     return deferred(
-        iteration.image(state).clone(memory_format=torch.contiguous_format),
-        psf=lambda: iteration.plan(state).taps,
-        objective=partial(iteration.objective, state),
+        x.clone(memory_format=torch.contiguous_format),
+        psf=lambda: plan().taps,
+        objective=lambda: problem.objective(problem.residual(plan(), x), x, e),
         iterations=lambda: count,
         converged=lambda: ~active,
         weight=lambda: problem.each(0.0) + problem.weight,

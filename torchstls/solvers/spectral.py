@@ -91,8 +91,10 @@ class Spectra:
             kept, doubt = gain * blur.power, gain * self.doubt
             return self.transform.taps(blur.eigenvalues * (1 + doubt * (1 - kept) / (1 + kept * doubt)))
 
+        image = self.transform.inverse(self.data * blur.conjugate * gain)
+        del self.data  # The other fields do without it, and a batch keeps all its pieces until they are read.
         return deferred(
-            self.transform.inverse((self.data * blur.conjugate) * gain),
+            image,
             psf=psf,
             objective=lambda: (self.misfit(gain) + penalised * weight * self.seminorm(gain)) / 2,
             iterations=lambda: problem.each(0, torch.long),
