@@ -3,5 +3,5 @@
 import subprocess
 import sys
 
-for name in ("speed", "structure", "training"):
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+for command in ("speed", "speed --sizes 1024 --only dct", "structure", "training --fused"):
+    subprocess.run([sys.executable, "-m", *f"benchmarks.{command}".split()], check=True)

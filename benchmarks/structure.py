@@ -2,24 +2,18 @@
 
 import argparse
 import math
-import timeit
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 import torchstls as ts
+from benchmarks.timing import best_times
 from torchstls.numerics.schur import schur_cholesky
 from torchstls.solvers.displacement import Displacement
 
 TERMS = range(1, 6)
-
-
-def best_times(calls: Sequence[Callable[[], object]], rounds: int) -> list[float]:
-    """The least seconds that each call takes. They take turns, so that a busy spell hits them all."""
-    times = [[timeit.timeit(call, number=1) for call in calls] for _ in range(rounds)]
-    return [min(column) for column in zip(*times, strict=True)]
 
 
 def kronecker(sizes: Sequence[int], rounds: int) -> None:
@@ -65,7 +59,7 @@ def schur(sizes: Sequence[int], batch: int, rounds: int) -> None:
         gap /= normal.trace().sqrt()
         normal, *generators = (matrix.expand(batch, -1, -1) for matrix in (normal, *generators))
         calls = [partial(schur_cholesky, *generators, source), partial(torch.linalg.cholesky, normal)]
-        n, ours, dense = now = (len(source), *best_times(calls, rounds))
+        n, ours, dense = now = (len(source), *best_times(calls, rounds, budget=60))
         powers = [f"{math.log(now[i] / before[i], n / before[0]):.2f}" if before else "" for i in (1, 2)]
         print(f"{n:6}{ours:9.3f}{powers[0]:>7}{dense:9.3f}{powers[1]:>7}{ours / dense:13.2f}{gap:11.0e}")
         before = now

@@ -5,7 +5,6 @@ import math
 import multiprocessing
 import resource
 import sys
-import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -15,6 +14,8 @@ from skimage import data
 from torch import Tensor, nn
 
 import torchstls as ts
+from benchmarks.timing import best_times
+from benchmarks.variation import primal_dual
 
 WEIGHT, NOISE, ITERATIONS = 1e-3, 0.01, 10
 PSF = ts.psf.gaussian(1.5, 9)
@@ -57,25 +58,9 @@ def peers(size: int) -> Iterator[tuple[str, Callable[[float], Network]]]:
             kind(data_fidelity=optim.L2(), prior=optim.TVPrior(n_it_max=2), stepsize=step, **common)
         )
 
-    def primal_dual(step: float) -> Network:
-        tv = optim.TVPrior()
-        return network(
-            optim.PDCP(
-                K=tv.nabla,
-                K_adjoint=tv.nabla_adjoint,
-                data_fidelity=optim.L2(),
-                prior=optim.L12Prior(l2_axis=-1),
-                g_first=True,
-                stepsize=step,
-                stepsize_dual=1 / (8 * step),
-                custom_init=lambda b, _: {"est": (b, b, b.new_zeros(*b.shape, 2))},
-                **common,
-            )
-        )
-
     for kind in (optim.PGD, optim.FISTA, optim.HQS, optim.ADMM, optim.DRS):
         yield f"deepinv {kind.__name__}", partial(splitting, kind)
-    yield "deepinv PDCP", primal_dual
+    yield "deepinv PDCP", lambda step: network(primal_dual(step, **common))
 
 
 def learn(network: Network, b: Tensor, sharp: Tensor) -> None:
@@ -97,10 +82,8 @@ def speed(size: int, rounds: int, fused: bool) -> None:
     for name, build in peers(size):
         networks[name] = build(max((1.0, 1.9, 4.0, 8.0, 16.0), key=lambda s: psnr(build(s), b, sharp)))
     scores = {name: psnr(network, b, sharp) for name, network in networks.items()}
-    times = dict.fromkeys(networks, math.inf)
-    for _ in range(rounds):  # They take turns, so that a busy spell hits them all.
-        for name, network in networks.items():
-            times[name] = min(times[name], timeit.timeit(partial(learn, network, b, sharp), number=1))
+    calls = [partial(learn, network, b, sharp) for network in networks.values()]
+    times = dict(zip(networks, best_times(calls, rounds, budget=60), strict=True))
 
     fastest = min(time for name, time in times.items() if name.startswith("deepinv"))
     print(f"Forward and backward, {ITERATIONS} iterations, 8×1×{size}², {torch.get_num_threads()} threads")

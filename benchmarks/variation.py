@@ -18,23 +18,31 @@ def ours(b, psf, step, iterations, fused=False):
     return lambda: solver(b, blur).image
 
 
-def deepinv_pdcp(b, psf, step, iterations):
-    from deepinv import optim, physics
+def primal_dual(step, **options):
+    """deepinv's PDCP, set up for total variation."""
+    from deepinv import optim
 
-    blur, tv = physics.BlurFFT(b.shape[1:], psf[None, None], device=b.device), optim.TVPrior()
+    tv = optim.TVPrior()
     model = optim.PDCP(
         K=tv.nabla,
         K_adjoint=tv.nabla_adjoint,
         data_fidelity=optim.L2(),
         prior=optim.L12Prior(l2_axis=-1),
         g_first=True,
-        lambda_reg=WEIGHT,
         stepsize=step,
         stepsize_dual=1 / (8 * step),
-        max_iter=iterations,
         custom_init=lambda b, _: {"est": (b, b, b.new_zeros(*b.shape, 2))},
+        **options,
     )
     model.fixed_point.iterator.has_cost = model.has_cost = False
+    return model
+
+
+def deepinv_pdcp(b, psf, step, iterations):
+    from deepinv import physics
+
+    blur = physics.BlurFFT(b.shape[1:], psf[None, None], device=b.device)
+    model = primal_dual(step, lambda_reg=WEIGHT, max_iter=iterations)
     return lambda: model(b, blur)
 
 

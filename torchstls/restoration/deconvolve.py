@@ -34,7 +34,7 @@ def deconvolve(
         boundary, (None, None) if bounds is None else (bounds[0], bounds[1]), calibration.learned, fused
     )
     # On a CPU, one image at a time stays in the cache.
-    most = 1 if result.is_cpu else max(4 * tiles.PIXELS // math.prod(size), 1)
+    most = 1 if result.is_cpu else max(8 * tiles.PIXELS // math.prod(size), 1)
     for taps, group in _groups(calibration.estimates, most):
         images, masks = zip(*map(batch.part, group), strict=True)
         for tile in tiles.cover(size[1:], tiles.margin_for(taps), boundary == "periodic"):

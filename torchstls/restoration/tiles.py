@@ -12,8 +12,8 @@ from torchstls._arrays import Array, to_tensor
 from torchstls._tensors import Shape
 from torchstls.restoration.network import STRIDE
 
-PIXELS = 2**20
-"""About how many pixels of each channel are solved at once."""
+PIXELS = 2**19
+"""About how many pixels of each channel are solved at once. More is slower on a CPU, despite less overlap."""
 
 
 class Span(NamedTuple):
