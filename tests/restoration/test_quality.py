@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import skimage
-import tifffile
 import torch
 
 import torchstls as ts
+from benchmarks.measured import bars
 from tests.restoration.scenes import hook, observe, photograph, psnr
 
 
@@ -159,18 +159,9 @@ def test_a_psf_deeper_than_the_stack():
     assert psnr(ts.restore(blurred, psf, ndim=3).image, sharp) > psnr(blurred, sharp) + 3
 
 
-def test_a_measured_stack_beats_richardson_lucy(data):
-    """The PSF's peak lies between two slices, so both results are first moved half a slice, into register."""
-    names = ("data", "kernel", "actual")
-    stack, psf, truth = (
-        torch.tensor(tifffile.imread(data / f"measured/bars3d/{name}.tif")) for name in names
-    )
-    blur, lucy = ts.PeriodicBlur(psf / psf.sum(), ndim=3), stack
-    for _ in range(100):
-        lucy = lucy * blur.adjoint(stack / blur(lucy).clamp_min(1e-3))
-    ours = ts.restore(stack, psf, ndim=3, boundary="periodic", bounds=(0, None)).image
-    ours, lucy = (np.corrcoef((x + x.roll(-1, 0)).flatten(), truth.flatten())[0, 1] for x in (ours, lucy))
-    assert ours > lucy
+def test_a_measured_stack_beats_richardson_lucy_once_both_are_in_register(data):
+    correlations = bars(data / "measured/bars3d")
+    assert correlations["restore"][1] > correlations["Richardson-Lucy"][1]
 
 
 def test_measured_psfs_of_real_shake_are_left_alone(data):
