@@ -30,6 +30,7 @@ class Case(NamedTuple):
     true: torch.Tensor
     sharp: torch.Tensor
     registered: bool = True
+    boundary: str = "unknown"
 
 
 def photographs():
@@ -80,6 +81,19 @@ def photographed(kind, folder):
         yield Case(arrays["blurred"], given, arrays["measured"], arrays["sharp"], registered=False)
 
 
+def published(folder):
+    """The twelve Gaussian and Moffat rows of Table 3.1 in Zhao, Wang, Zeng, Huang and Ng (2013)."""
+    sharp = torch.tensor(skimage.io.imread(folder / "images/cameraman.png", as_gray=True) / 255).float()
+    rng = np.random.default_rng(0)
+    models = functools.partial(ts.psf.gaussian, 1.5), functools.partial(ts.psf.moffat, 3.0, 5.0)
+    for model, psf_noise, size in itertools.product(models, (0.005, 0.0025), (19, 23, 27)):
+        true = model(size)
+        blurred = ts.PeriodicBlur(true)(sharp)
+        blurred += torch.tensor(rng.normal(0, blurred.square().mean().sqrt() / 100, blurred.shape))
+        given = true + torch.tensor(rng.normal(0, psf_noise, true.shape)).float()
+        yield Case(blurred, given, true, sharp, boundary="periodic")
+
+
 def psnr(image, case):
     """If the sharp photograph is out of register: inside a 20-pixel rim, at the best quarter-pixel shift."""
     image, sharp = np.asarray(image), case.sharp.numpy()
@@ -104,7 +118,9 @@ def peer(method):
         psf = case.given.relu() / case.given.relu().sum()
         rim = len(psf)
         planes = case.blurred.reshape(-1, *case.blurred.shape[-2:]).numpy()
-        padded = [np.pad(plane, rim, mode="symmetric") for plane in planes]
+        padded = [
+            np.pad(plane, rim, "wrap" if case.boundary == "periodic" else "symmetric") for plane in planes
+        ]
         return np.stack([method(x, psf.numpy())[rim:-rim, rim:-rim] for x in padded]).reshape(
             case.blurred.shape
         )
@@ -120,14 +136,18 @@ def blind_richardson_lucy(image, psf):
     return model(y)[0][0, 0].numpy()
 
 
+def restored(case, psf, **options):
+    return ts.restore(case.blurred, psf, boundary=case.boundary, **options).image
+
+
 OURS = {
     "blurred": lambda case: case.blurred,
-    "restore": lambda case: ts.restore(case.blurred, case.given).image,
-    "psf_noise=0": lambda case: ts.restore(case.blurred, case.given, psf_noise=0).image,
-    "true PSF": lambda case: ts.restore(case.blurred, case.true, psf_noise=0).image,
+    "restore": lambda case: restored(case, case.given),
+    "psf_noise=0": lambda case: restored(case, case.given, psf_noise=0),
+    "true PSF": lambda case: restored(case, case.true, psf_noise=0),
 }
 OTHERS = {
-    'prior="tv"': lambda case: ts.restore(case.blurred, case.given, prior="tv").image,
+    'prior="tv"': lambda case: restored(case, case.given, prior="tv"),
     "skimage Wiener": peer(lambda x, psf: skimage.restoration.unsupervised_wiener(x, psf, rng=0)[0]),
     "skimage RL": peer(lambda x, psf: skimage.restoration.richardson_lucy(x.clip(0), psf, 30)),
     "deepinv BlindRL": peer(blind_richardson_lucy),
@@ -146,26 +166,29 @@ KINDS = (
 
 def row(kind, data, count, methods):
     torch.set_num_threads(1)
-    cases = simulated(kind, count) if kind in KINDS else photographed(kind.split()[-1], data)
+    if kind in KINDS:
+        cases = simulated(kind, count)
+    else:
+        cases = photographed(kind.split()[-1], data) if kind.startswith("real") else published(data)
     scores = np.array([[psnr((OURS | OTHERS)[name](case), case) for name in methods] for case in cases])
     least = (scores[:, methods.index("restore")] - scores[:, methods.index("psf_noise=0")]).min()
     return " | ".join(["", kind, *(f"{mean:.2f}" for mean in scores.mean(0)), f"{least:+.2f}", ""]).strip()
 
 
 def main(data, count, ours):
-    real = [f"real shake, {kind}" for kind in ("measured", "noisy", "estimated") if data]
+    real = [f"real shake, {kind}" for kind in ("measured", "noisy", "estimated")] + ["Zhao et al., noisy"]
     methods = list(OURS if ours else OURS | OTHERS)
     print("| PSF |", " | ".join(methods), "| least gain on psf_noise=0 |\n|" + "---|" * (len(methods) + 2))
     with multiprocessing.get_context("spawn").Pool() as pool:
         for line in pool.imap(
-            functools.partial(row, data=data, count=count, methods=methods), [*KINDS, *real]
+            functools.partial(row, data=data, count=count, methods=methods), [*KINDS, *(real if data else [])]
         ):
             print(line, flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder that holds levin/")
+    parser.add_argument("--data", type=Path, help="a folder that holds levin/ and images/cameraman.png")
     parser.add_argument("--count", type=int, default=10, help="simulated cases of each kind")
     parser.add_argument("--ours", action="store_true", help="leave out the other libraries")
     main(**vars(parser.parse_args()))
