@@ -140,3 +140,16 @@ def test_zarr_to_zarr_on_a_cluster_that_loses_a_worker(tmp_path):
     restored = zarr.open_array(tmp_path / "out.zarr")[:]
     np.testing.assert_allclose(restored, result.compute(), atol=1)
     assert psnr(restored / 65535, ts.restore(counts, PSF, **QUICK).image / 65535) > 50
+
+
+def test_a_masked_pixel_has_no_effect_under_a_stated_boundary():
+    image = np.random.default_rng(0).normal(5, 1, (24, 200)).astype("f4")
+    mask = np.zeros(image.shape, bool)
+    mask[10, 99] = True
+    options = {"boundary": "reflexive", "mask": mask, "prior": "tv", "tile": 100}
+    first, second = (
+        lazy.restore(np.where(mask, value, image), ts.psf.gaussian(1.0), **options).compute()
+        for value in (np.nan, 1e6)
+    )
+    assert np.isfinite(first).all()
+    np.testing.assert_array_equal(first, second)

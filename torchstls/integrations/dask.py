@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchstls._arrays import to_tensor
 from torchstls._tensors import Shape, check_choice, check_count
 from torchstls.restoration import tiles
 from torchstls.restoration.calibration import Calibration, calibrate
@@ -142,8 +143,8 @@ def _estimate(
 ) -> np.ndarray:
     pairs = zip(windows[::2], windows[1::2], strict=True) if masked else ((w, None) for w in windows)
     window, mask = max(pairs, key=lambda pair: _detail(*pair))
-    bad = None if mask is None else _tensor(mask, device)
-    calibration = calibrate(_tensor(window, device), _tensor(psf, device), mask=bad, **options)
+    bad = None if mask is None else to_tensor(mask).to(device) != 0
+    calibration = calibrate(to_tensor(window).to(device), to_tensor(psf).to(device), mask=bad, **options)
     return np.full((1,) * window.ndim, calibration, object)
 
 
@@ -167,15 +168,10 @@ def _restore_tile(
 ) -> np.ndarray:
     calibration: Calibration = estimate.item()
     tile = tuple(axis[index] for axis, index in zip(spans, block_id[-len(spans) :], strict=True))
-    bad = None if mask is None else _tensor(mask, device)
+    bad = None if mask is None else to_tensor(mask).to(device) != 0
     if options["boundary"] != "unknown" and (rim := tiles.rim(tile, calibration.size, device)).any():
         bad = rim if bad is None else bad | rim
-    restored = deconvolve(_tensor(pixels, device), calibration, mask=bad, **options)
+    restored = deconvolve(to_tensor(pixels).to(device), calibration, mask=bad, **options)
     for axis, span in enumerate(tile, -len(tile)):
         restored = restored.narrow(axis, span.start - span.first, span.stop - span.start)
     return restored.numpy(force=True).copy()
-
-
-def _tensor(array: np.ndarray, device: Any) -> torch.Tensor:
-    """A copy, since a chunk may be read-only, shared with another task, or of a foreign byte order."""
-    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C")).to(device)

@@ -85,19 +85,19 @@ def as_psf(psf: Any, ndim: int, frames: bool = False) -> Tensor:
         raise ValueError("the PSF has NaN or infinite taps; replace them, for instance by its background")
     if not frames:
         return taps
-    size, fourier = taps.shape[-ndim:], Fourier(taps.shape[-ndim:])
-    stacks = taps.reshape(len(taps), -1, *size).transpose(0, 1)
-    means = []
-    for stack in stacks:
-        levels = stack.flatten(1).median(1).values.view(-1, *[1] * ndim)
-        spectra = fourier.forward(stack - levels)
-        likeness = fourier.taps(spectra[0] * spectra.conj()).flatten(1)
-        shifts = (
-            torch.stack(torch.unravel_index(likeness.argmax(1), size), -1).cpu() - torch.tensor(size) // 2
-        )
-        aligned = [moved(frame, shift) for frame, shift in zip(stack - levels, shifts, strict=True)]
-        means.append((torch.stack(aligned) + levels).mean(0))
-    return torch.stack(means).view(taps.shape[1:])
+    stacks = taps.reshape(len(taps), -1, *taps.shape[-ndim:]).unbind(1)
+    return torch.stack([_aligned_mean(stack) for stack in stacks]).view(taps.shape[1:])
+
+
+def _aligned_mean(frames: Tensor) -> Tensor:
+    """The mean of the frames of one PSF, each moved by whole pixels to where it is most like the first."""
+    size = frames.shape[1:]
+    levels = frames.flatten(1).median(1).values.view(-1, *[1] * len(size))
+    light, fourier = frames - levels, Fourier(size)
+    spectra = fourier.forward(light)
+    peaks = fourier.taps(spectra[0] * spectra.conj()).flatten(1).argmax(1)
+    shifts = torch.stack(torch.unravel_index(peaks, size), -1).cpu() - torch.tensor(size) // 2
+    return (torch.stack(list(map(moved, light, shifts))) + levels).mean(0)
 
 
 def moved(psf: Tensor, shift: Tensor) -> Tensor:

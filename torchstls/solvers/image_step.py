@@ -87,9 +87,8 @@ class ImageStep:
         if degree == 1:
             data, axes = problem.guess(), space(problem.ndim + 1)
             mean = data.mean(axes, keepdim=True)
-            variance = torch.linalg.vector_norm(data - mean, dim=axes, keepdim=True) ** 2 / math.prod(
-                data.shape[axes[0] :]
-            )
+            spread = torch.linalg.vector_norm(data - mean, dim=axes, keepdim=True)
+            variance = spread**2 / math.prod(data.shape[axes[0] :])
             contrast = root((variance + 1e-6 * mean * mean) / self.gain)
             rho = torch.minimum(_NORM_PENALTY * rho / contrast.clamp_min(tiny(data) ** 0.5), 1e3 * self.gain)
         return rho + 1e-7 * self.gain
