@@ -1,94 +1,90 @@
-"""The noise and the background of one measured PSF, which show where it has no light."""
-
-import itertools
-import math
+"""The background under each PSF in a stack: a plane, fitted far from the light together with its wings."""
 
 import torch
 from torch import Tensor
 
 from torchstls._tensors import eps, tiny
-from torchstls.psf.smoothing import smooth
-from torchstls.transforms.padding import extend
+from torchstls.psf.moments import SPECK, above, moments, places
+from torchstls.psf.noise import CLEAR, LOCAL
+from torchstls.psf.smoothing import noise_gain, smooth
+from torchstls.psf.statistics import each, mean, median, peak, rms, rounding, summed
 
-_MAD = 0.6745
-"""The median of |z| for a standard normal z."""
 _FEW = 24
 """Fewer dark taps than this cannot tell a background from the PSF itself."""
-
-
-def tap_noise(psf: Tensor) -> Tensor:
-    """The deviation of the noise on each tap: 0 for a model, or for a PSF that lies on exact black."""
-    none, fine, level = psf.new_zeros(()), psf, smooth(psf - psf.median(), 1.2, psf.ndim)
-    for axis, n in enumerate(psf.shape):
-        if n >= 3:
-            fine, level = fine.diff(2, axis) / math.sqrt(6), level.narrow(axis, 1, n - 2)
-    if fine is psf or _is_symmetric(psf):
-        return none
-    # The smoothed PSF picks the dark taps, since its noise is nearly independent of the finest differences.
-    dark = fine.flatten()[level.flatten().argsort(stable=True)[: (level.numel() + 1) // 2]]
-    rounding = 100 * eps(psf) * psf.abs().max()
-    noise = torch.maximum(_level(torch.cat([dark, -dark]))[1], rounding)
-    if psf.min() < -noise:  # Light is never negative.
-        if psf.median().abs() > noise:
-            return noise
-        # With no background the negative taps are pure noise. They also show it if it is striped.
-        return psf[psf < 0].square().mean().sqrt().clamp(noise / 1.5, 4 * noise)
-    stands_out = psf.max() - psf.median() > 6 * noise
-    return noise if stands_out and _specks(psf, rounding) >= max(4, psf.numel() / 100) else none
-
-
-def _is_symmetric(psf: Tensor) -> bool:
-    odd = psf[tuple(slice(1 - n % 2, None) for n in psf.shape)]
-    errors = [(taps - taps.flip(list(range(psf.ndim)))).abs().max() for taps in (psf, odd)]
-    return bool(min(errors) <= 100 * eps(psf) * psf.abs().max())
-
-
-def _specks(psf: Tensor, rounding: Tensor) -> int:
-    """How many faint taps are brighter than those beside them. The wings of a true PSF have none."""
-    low = psf.median()
-    is_speck = (psf > low + rounding) & (psf < low + (psf.max() - low) / 10)
-    for step in itertools.product((-1, 0, 1), repeat=psf.ndim):
-        if any(step):
-            is_speck &= psf > extend(psf, step, tuple(psf.shape), "zero")
-    return int(is_speck.sum())
+_WINGS = 4
+"""Wings fall as this power of distance, between the 3 of diffraction and the 5 of a Moffat profile."""
+_ROUNDS = 3
+"""Rounds of masking and fitting: to find the slope, to find the sources on it, and to fit without them."""
+_SOURCE = 3
+"""Smoothed light this many deviations above the fit is masked. That takes 0.1 % of pure noise."""
+_SIGNIFICANT = 3.5
+"""A term counts if it is this many standard errors from zero, which chance gives once in 2,000 PSFs."""
+_EXPECTED = 2.33
+"""Wings are expected, and positive, so they count at a level that chance gives once in 100."""
+_CORE = 0.5
+"""The light is located above this share of its peak, which a slope does not reach."""
+_CONTRAST = 1e-3
+"""A peak below this share of the level is a ripple on a flat PSF."""
 
 
 def background(psf: Tensor, noise: Tensor) -> Tensor:
-    """The level far from the light. It is 0 unless it is flat and clear, since wings are no background."""
-    none, quarter = psf.new_zeros(()), psf.numel() // 4
-    if quarter < _FEW:
-        return none
-    middle, _ = centroid(psf - psf.median())
-    distance = ((places(psf) - middle) / psf.new_tensor(psf.shape)).norm(dim=-1)
-    taps = psf.flatten()[distance.flatten().argsort(descending=True, stable=True)]
-    (level, spread), (nearer, _) = _level(taps[:quarter]), _level(taps[quarter : 2 * quarter])
-    is_flat = spread <= 3 * noise + 100 * eps(psf) * level.abs() and level > nearer - level
-    stands_out = psf.max() - level > 6 * spread + 1e-3 * level.abs()
-    is_clear = level.abs() > 3.5 * spread / math.sqrt(quarter)
-    return level if is_clear and stands_out and (is_flat or level < 0) else none
+    """The background at each tap. It is 0 unless it is clear, since wings are no background."""
+    size, ndim = tuple(psf.shape[1:]), psf.ndim - 1
+    if psf[0].numel() < 4 * _FEW:
+        return torch.zeros_like(psf)
+    terms, far = _terms(psf - median(psf))
+    start = median(psf, far)
+    residual = light = psf - start
+    grain = rounding(start.abs())
+    limit = _SOURCE * noise_gain(LOCAL, size) * noise + grain
+    dark = far & (smooth(light * far, LOCAL, ndim) <= limit)
+    for done in range(_ROUNDS):
+        if done:  # Once the slope is gone, the dips show any correlated noise, and dead pixels stand out.
+            glow = smooth(residual * far, LOCAL, ndim)
+            is_alive = residual >= -CLEAR * noise.maximum(rms(residual, dark)) - grain
+            dark = far & is_alive & (glow <= limit.maximum(_SOURCE * rms(glow, dark & (glow < 0))))
+        chosen = terms * dark.flatten(1).unsqueeze(1)
+        gram, moment = chosen @ terms.mT, chosen @ light.flatten(1).unsqueeze(2)
+        fit, variance = _solve(gram, moment)
+        residual = light - (fit.mT @ terms).view_as(psf)
+
+    # Terms that chance explains are left out, since each makes the level less certain.
+    spread = rms(residual, dark)
+    scatter, plane = spread.maximum(noise).view(-1, 1, 1), ndim + 1
+    score = fit / (scatter * variance.sqrt())
+    needed = torch.cat([score[:, :plane].abs() > _SIGNIFICANT, score[:, plane:] > _EXPECTED], 1)
+    needed[:, 0].fill_(True)
+    fit, variance = _solve(gram * (needed & needed.mT), moment * needed)
+
+    parts = fit * terms
+    level, slope = start + each(fit[:, 0], psf), parts[:, 1:plane].sum(1).view_as(psf)
+    wings = mean(parts[:, plane:].sum(1).view_as(psf), dark).abs()
+    # The wings' shape is a guess, so the plane is uncertain by as much as they give.
+    is_clear = level.abs() > each(_SIGNIFICANT * scatter * variance[:, :1].sqrt(), psf) + wings
+    is_tilted = peak(slope.abs()) > wings + grain
+    is_flat = ((noise > 0) | (spread <= grain)) & (summed(dark) >= _FEW)
+    stands_out = peak(psf - slope) - level > CLEAR * spread + _CONTRAST * level.abs()
+    return (level * is_clear + slope * is_tilted) * (is_flat & stands_out)
 
 
-def _level(taps: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the deviation, without outliers."""
-    offsets = taps - taps.median()
-    kept = offsets[offsets.abs() <= 4 * offsets.abs().median() / _MAD]
-    return taps.median() + kept.mean(), kept.std(correction=0)
+def _terms(light: Tensor) -> tuple[Tensor, Tensor]:
+    """A constant, a slope along each axis and the wings, as (N, terms, taps); and the frame's farther half.
+
+    In a volume distance is taken across the depth, and a second kind of wing grows with defocus.
+    """
+    ndim = light.ndim - 1
+    at = places(light, ndim).view(-1, ndim).mT
+    frame = at.amax(1, keepdim=True) - at.amin(1, keepdim=True) + 1
+    apart = (at - moments(above(smooth(light, SPECK, ndim), _CORE, ndim), ndim)[0].unsqueeze(2)) / frame
+    square = apart[:, -2:].square().sum(1, keepdim=True)
+    middle = median(square)
+    wings = (middle / square.maximum(middle + tiny(light))) ** (_WINGS / 2)
+    terms = torch.cat([torch.ones_like(wings), apart, wings, apart[:, :-2].square()], 1)
+    return terms, (square >= middle).view_as(light)
 
 
-def places(psf: Tensor) -> Tensor:
-    """Each tap's offset from the stated centre, along a new last axis."""
-    offsets = [torch.arange(n).to(psf) - n // 2 for n in psf.shape]
-    return torch.stack(torch.meshgrid(offsets, indexing="ij"), -1)
-
-
-def moments(light: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean offset of the light from the stated centre, and its covariance."""
-    offsets, mass = places(light).flatten(0, -2), light.reshape(-1, 1) / (light.sum() + tiny(light))
-    middle = (mass * offsets).sum(0)
-    return middle, (offsets - middle).T @ (mass * (offsets - middle))
-
-
-def centroid(psf: Tensor) -> tuple[Tensor, Tensor]:
-    """The `moments` of the bright part, which noise hardly moves."""
-    light = smooth(psf, 0.7, psf.ndim)
-    return moments((light - light.max() / 5).relu())
+def _solve(gram: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
+    """Least squares from the normal equations, and its variance for unit noise. An absent term gets 0."""
+    ridge = eps(gram) * (gram.diagonal(0, 1, 2) + 1)
+    inverse = torch.linalg.inv_ex(gram + ridge.diag_embed()).inverse.nan_to_num(0, 0, 0)
+    return inverse @ moment, inverse.diagonal(0, 1, 2).unsqueeze(2).abs()

@@ -1,49 +1,125 @@
-"""Gaussian smoothing of a PSF, and the light that it brings out of the noise."""
+"""Gaussian smoothing of PSFs, and the light that it brings out of the noise."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from torchstls._tensors import root, space, tiny
+from torchstls._tensors import Shape, constant, space, tiny
+from torchstls.psf.statistics import rms
+from torchstls.transforms.padding import fast_size
+
+_REACH = 3
+"""A Gaussian is cut at this many deviations, which leaves out 0.3 % of it."""
+_DENSE = 512
+"""Up to this length one product with a full matrix is faster than a sliding window."""
+_CERTAIN = 10
+"""A tap this many deviations high would lose more by any smoothing than its noise costs."""
+_FINEST = 0.35
+"""The first width, which just begins to mix neighbours. Each later one is twice the last."""
+_COARSEST = 1 / 12
+"""The last width as a share of the frame: a bell then spans half of it, and wider light is background."""
+_FALSE_ALARMS = 600 * math.exp(-(3**2) / 2)
+"""Of n independent values, about n·exp(-k²/2) come near k deviations. This gives k = 3 for 25 × 25 taps."""
+_STEEPNESS = 6
+"""The threshold passes 2 % at half its level and 98 % at twice. A hard one would leave patches."""
 
 
 def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
-    """`x`, on black, convolved with a Gaussian of sum 1."""
-    for _ in range(ndim):
-        bell = _bell(width, x)
-        reach = len(bell) // 2
-        x = (torch.nn.functional.pad(x, (reach, reach)).unfold(-1, len(bell), 1) @ bell).movedim(-1, -ndim)
-    return x
+    """`x`, on black, convolved along its last `ndim` axes with a Gaussian of sum 1."""
+    size, rows = x.shape[-ndim:], x
+    for n in reversed(size):  # Each pass smooths the last axis and makes it the first.
+        rows = rows.reshape(-1, n)
+        if n <= _DENSE:
+            rows = _toeplitz(x, width, n) @ rows.T
+        else:
+            bell = _kernel(x, width, n)
+            rows = (functional.pad(rows, (len(bell) // 2,) * 2).unfold(1, len(bell), 1) @ bell).T
+    return rows.reshape(math.prod(size), -1).T.reshape(x.shape).contiguous()
 
 
-def _bell(width: float, like: Tensor) -> Tensor:
-    reach = min(math.ceil(3 * width), like.shape[-1] - 1)
-    bell = torch.exp(-((torch.arange(-reach, reach + 1).to(like) / width) ** 2) / 2)
-    return bell / bell.sum()
+def noise_gain(width: float, size: Shape) -> float:
+    """The deviation of white noise of deviation 1, once it is smoothed."""
+    return math.prod(math.hypot(*_bell(width, n)) for n in size)
 
 
 def significant(psf: Tensor, noise: Tensor) -> Tensor:
-    """The light of one PSF that stands out of the noise, each part smoothed just enough to do so.
+    """The light of each PSF in a stack that stands out of its noise, each part smoothed just enough to do so.
 
     What a fine scale finds is taken out before the next, so that a bright core does not pass for a halo.
     """
-    size, ndim = psf.shape, psf.ndim
-    found, width = _above(psf, 10 * noise + tiny(psf)), 0.35  # The brightest taps need no smoothing.
-    while width < max(max(size) / 12, 3):
-        gain = math.prod(float(_bell(width, psf.movedim(axis, -1)).norm()) for axis in space(ndim))
+    size = tuple(psf.shape[1:])
+    found = _threshold(psf, _CERTAIN * noise)
+    for index, width in enumerate(_widths(size)):
+        gain = noise_gain(width, size)
+        whole, rest = _at_scale(torch.stack([psf, psf - found]), index, size)
         # Only noise is negative, and it shows more at coarse scales if it is correlated.
-        negatives = smooth(psf, width, ndim).clamp_max(0)
-        spread = root(negatives.square().sum() / negatives.count_nonzero().clamp_min(1)).clamp_min(
-            noise * gain
+        spread = rms(whole, whole < 0).maximum(noise * gain)
+        independent = math.prod(size) * gain**2
+        found = found + _threshold(
+            rest, math.sqrt(max(2 * math.log(independent / _FALSE_ALARMS), 9)) * spread
         )
-        # Three deviations suit 600 independent values. With more it takes more to have as few false alarms.
-        sigmas = math.sqrt(9 + 2 * math.log(max(math.prod(size) * gain**2 / 600, 1)))
-        found = found + _above(smooth(psf - found, width, ndim), sigmas * spread)
-        width *= 2
     return found
 
 
-def _above(light: Tensor, level: Tensor | float) -> Tensor:
-    """A threshold with a soft edge, which leaves no patches."""
-    return light * torch.sigmoid(6 * (light / level).clamp_min(tiny(light)).log())
+def _threshold(light: Tensor, level: Tensor) -> Tensor:
+    light = light.relu()
+    return light / (1 + (level / (light + tiny(light))) ** _STEEPNESS)
+
+
+def _widths(size: Shape) -> Iterator[float]:
+    width = _FINEST
+    while width < max(_COARSEST * max(size), 3):
+        yield width
+        width *= 2
+
+
+def _at_scale(x: Tensor, index: int, size: Shape) -> Tensor:
+    """`smooth` by one of the `_widths`. They grow with the frame, so it goes by the FFT."""
+    axes, shape = space(len(size)), _padded(size)
+    spectrum = torch.fft.rfftn(x, shape, axes)
+    for response in _responses(x, size)[index * len(size) : (index + 1) * len(size)]:
+        spectrum = spectrum * response
+    return torch.fft.irfftn(spectrum, shape, axes)[(..., *map(slice, size))]
+
+
+def _padded(size: Shape) -> Shape:
+    return tuple(fast_size(n + _reach(max(_widths(size)), n)) for n in size)
+
+
+@constant
+def _responses(like: Tensor, size: Shape) -> tuple[Tensor, ...]:
+    """The frequency responses of the bells, for each width and then each axis."""
+    responses = []
+    for width in _widths(size):
+        for axis, n, period in zip(space(len(size)), size, _padded(size), strict=True):
+            bell = like.new_tensor(_bell(width, n))
+            half = torch.fft.fft(bell[len(bell) // 2 :], period).real
+            response = 2 * half - bell[len(bell) // 2]
+            responses.append(
+                response[: period // 2 + 1] if axis == -1 else response.view(-1, *[1] * (-1 - axis))
+            )
+    return tuple(responses)
+
+
+@constant
+def _toeplitz(like: Tensor, width: float, n: int) -> Tensor:
+    return functional.pad(_kernel(like, width, n), (n - 1 - _reach(width, n),) * 2).unfold(0, n, 1).flip(0)
+
+
+@constant
+def _kernel(like: Tensor, width: float, n: int) -> Tensor:
+    return like.new_tensor(_bell(width, n))
+
+
+def _bell(width: float, n: int) -> list[float]:
+    reach = _reach(width, n)
+    bell = [math.exp(-((k / width) ** 2) / 2) for k in range(-reach, reach + 1)]
+    area = sum(bell)
+    return [tap / area for tap in bell]
+
+
+def _reach(width: float, n: int) -> int:
+    return min(math.ceil(_REACH * width), n - 1)

@@ -1,9 +1,9 @@
-"""Change the size of a PSF's frame, and keep its centre."""
+"""The frame that a PSF's light needs, and a change of frame that keeps its centre."""
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape
+from torchstls._tensors import Shape, space
 from torchstls.transforms.padding import extend
 
 
@@ -12,22 +12,26 @@ def resized(psf: Tensor, size: Shape) -> Tensor:
     return extend(psf, before, size, "zero")
 
 
-def lit_size(psf: Tensor, share: float, margin: int = 0) -> Shape:
-    """The least size, up to the PSF's own, for the taps above this share of the peak, and a `margin`."""
-    return _size(psf.abs() > share * psf.abs().max(), 0, margin)
+def lit_size(psf: Tensor, share: float) -> Shape:
+    """The least size, up to its own, for one PSF's taps above this share of its peak. It reads the PSF."""
+    lit = (psf.abs() > share * psf.abs().max()).to(psf)
+    return tuple(support(lit[None], lit.new_zeros(()))[1][0].tolist())
 
 
-def holding_size(psf: Tensor, share: float, margin: int = 0) -> Shape:
-    """The least size, up to the PSF's own, that holds this share of its light and has `margin` to spare."""
-    return _size(psf, (1 - share) * psf.sum() / psf.ndim, margin)
+def support(light: Tensor, loss: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
+    """Where each PSF in a stack has its light, leaving out no more than `loss` on each side.
 
-
-def _size(light: Tensor, loss: Tensor | float, margin: int) -> Shape:
-    """The size that leaves out no more than `loss` along each axis."""
-    size = []
-    for axis, n in enumerate(light.shape):
-        profile = light.movedim(axis, 0).reshape(n, -1).sum(1)
-        distances, order = (torch.arange(n, device=light.device) - n // 2).abs().sort(descending=True)
-        kept = distances[profile[order].cumsum(0) > loss]
-        size.append(min(2 * (int(kept[0]) + margin) + 1, n) if len(kept) else n)
-    return tuple(size)
+    Returns a mask of that box with a `margin`, and the least size (N, ndim) about the centre that holds the
+    box without one, up to the frame's size.
+    """
+    mask, extent = torch.ones_like(light, dtype=torch.bool), []
+    for axis in space(light.ndim - 1):
+        n, others = light.shape[axis], [other for other in space(light.ndim - 1) if other != axis]
+        profile = light.sum(others, keepdim=True) if others else light
+        sums = torch.stack([profile, profile.flip(axis)]).cumsum(axis)
+        before, after = (sums <= loss).sum(axis, keepdim=True)
+        index = torch.arange(n, device=light.device).view(n, *[1] * (-1 - axis))
+        mask = mask & (index >= before - margin) & (index < n + margin - after)
+        reach = (n // 2 - before).maximum((n - 1) // 2 - after)
+        extent.append((2 * reach + 1).clamp(1, n).flatten())
+    return mask, torch.stack(extent, 1)

@@ -1,30 +1,41 @@
-"""Use whatever symmetry a noisy PSF has about its stated centre."""
+"""Use whatever symmetry each noisy PSF in a stack has about its stated centre."""
 
-import math
-
+import torch
 from torch import Tensor
 
+from torchstls._tensors import space, tiny
 from torchstls.psf.smoothing import smooth
+from torchstls.psf.statistics import summed
 from torchstls.psf.support import resized
+
+_LIT = (1.0, 0.5)
+"""Mirror images are compared where the light, smoothed by this width, is this many deviations high."""
+_FEWEST = 3
+"""Fewer independent differences than this say nothing about a symmetry."""
+_VARIANCE = (0.2, 1.1)
+"""The range of their variance, over that of the measured noise. Below it they were averaged before."""
+_CHANCE = 3
+"""The standard errors by which their variance may exceed that."""
+_GAIN = 0.4
+"""The noise falls as this power of the copies: less than ½, since taps on a mirror's axis gain nothing."""
 
 
 def symmetrise(psf: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """One PSF, averaged with each mirror image that differs from it by noise alone; and the noise left."""
-    if not noise > 0:
-        return psf, noise
-    size, axes = tuple(psf.shape), list(range(psf.ndim))
+    """The PSFs, averaged with each mirror image that differs from them by noise alone; and the noise left."""
+    size, axes = tuple(psf.shape[1:]), space(psf.ndim - 1)
     psf = resized(psf, tuple(n | 1 for n in size))
     mirrors = [lambda x: x.flip(axes)] + [lambda x, axis=axis: x.flip(axis) for axis in axes[1:]]
-    if psf.ndim > 1 and psf.shape[-1] == psf.shape[-2]:
+    if len(size) > 1 and psf.shape[-1] == psf.shape[-2]:
         mirrors.append(lambda x: x.mT)
-    copies = 1
+    both, copies = torch.stack([psf, smooth(psf, _LIT[0], len(size))]), torch.ones_like(noise)
+    floor, unit = _LIT[1] * noise, noise + tiny(noise)
     for mirror in mirrors:
-        even, odd = (psf + mirror(psf)) / 2, (psf - mirror(psf)) / 2
-        lit = (smooth(even, 1.0, psf.ndim) > noise / 2) & (odd != 0)
-        count = int(lit.sum()) / (2 * copies)  # How many independent differences there are.
-        if count >= 3 and 0.2 < 2 * copies * (odd[lit] / noise).square().mean() < 1.1 + 3 * math.sqrt(
-            2 / count
-        ):
-            psf, copies = even, 2 * copies
-    # The taps on a mirror's axis gain less than the rest.
-    return resized(psf, size), noise * copies**-0.4
+        even = (both + mirror(both)) / 2
+        odd = (both - even)[0]
+        lit = (even[1] > floor) & (odd != 0)
+        count = summed(lit) / (2 * copies)  # How many independent differences there are.
+        variance = summed((odd * lit / unit).square()) / count
+        is_noise = (variance > _VARIANCE[0]) & (variance < _VARIANCE[1] + _CHANCE * (2 / count).sqrt())
+        holds = is_noise & (count >= _FEWEST) & (noise > 0)
+        both, copies = torch.where(holds, even, both), copies + copies * holds
+    return resized(both[0], size), noise * copies**-_GAIN

@@ -1,15 +1,13 @@
-"""Make of a PSF what can be made of it without the image."""
+"""One prepared PSF, checked and cut down to its light."""
 
 import warnings
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchstls.psf.background import centroid, moments
-from torchstls.psf.cleanup import clean, denoise, flux_of, moved
-from torchstls.psf.smoothing import smooth
-from torchstls.psf.support import holding_size, lit_size, resized
-from torchstls.psf.symmetry import symmetrise
+from torchstls.psf import prepare as batched
+from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE
+from torchstls.psf.support import resized
 
 
 class Given(NamedTuple):
@@ -26,30 +24,17 @@ class Given(NamedTuple):
 
 def prepare(raw: Tensor, noise: float | None, recenter: bool) -> Given:
     """One PSF, whose taps have this `noise`: None if it is to be measured, and 0 if they are trusted."""
-    if noise == 0:
-        shift = -centroid(raw - raw.median())[0].round().long() * recenter
-        psf, level, estimated = moved(raw, shift), raw.new_zeros(()), False
-    else:
-        cleaned = clean(raw, ndim=raw.ndim, recenter=recenter)
-        psf, shift = cleaned.psf, cleaned.shift
-        level = cleaned.noise if noise is None else raw.new_tensor(noise)
-        estimated = noise is None and bool(0 <= raw.min() < level * raw.sum() / 2)
-    psf, doubt = symmetrise(psf, level)
-    psf = _cut_down(psf, doubt)
-    offset, spread = centroid(psf)
-    if min(offset.norm(), moments(psf.relu())[0].norm()) > 3 + 3 * spread.trace().sqrt():
+    stack = batched.prepare(raw[None], None if noise is None else raw.new_tensor([noise]), recenter)
+    one = batched.Prepared(*(field[0] for field in stack))
+    if not one.lit:
+        raise ValueError(NO_LIGHT if raw.isfinite().all() else NOT_FINITE)
+    if one.off_centre:
         warnings.warn(
-            f"the PSF's light lies {tuple(offset.round().long().tolist())} pixels from its centre, so the "
-            "result is moved the other way; recenter=True (--recenter) keeps the picture in place",
+            f"the PSF's light lies {tuple(one.offset.round().long().tolist())} pixels from its centre, so "
+            "the result is moved the other way; recenter=True (--recenter) keeps the picture in place",
             stacklevel=2,
         )
-    return Given(psf / flux_of(psf, psf.ndim), level, doubt, shift, noise == 0, estimated)
-
-
-def _cut_down(psf: Tensor, noise: Tensor) -> Tensor:
-    has_lobes = psf.min() < -psf.max() / 50 and noise * psf.numel() ** 0.5 < psf.norm() / 50
-    if noise == 0 or has_lobes:
-        return resized(psf, lit_size(psf, 1e-7, margin=3))
-    psf = denoise(psf, noise, ndim=psf.ndim)
-    nearby = smooth(psf, max(psf.shape) / 40, psf.ndim)  # Lone specks, such as hot pixels, are left out.
-    return resized(psf, holding_size(psf * (nearby > min(noise / 12, nearby.max() / 100)), 0.995, margin=6))
+    margin = 6 if one.noise > 0 else 3
+    size = tuple(min(k + 2 * margin, n) for k, n in zip(one.extent.tolist(), raw.shape, strict=True))
+    psf = resized(one.psf, size)
+    return Given(psf / psf.sum(), one.noise, one.residual_noise, one.shift, noise == 0, bool(one.estimated))

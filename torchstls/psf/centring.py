@@ -1,0 +1,91 @@
+"""Move each PSF in a stack by whole pixels, and tell whether it lies off its stated centre."""
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import constant, space, tiny
+from torchstls.psf.moments import BRIGHT, SPECK, above, bright, moments, offsets, places
+from torchstls.psf.smoothing import smooth
+from torchstls.psf.statistics import least, median, summed
+
+_WRAPPED = 2
+"""In FFT order the first rows and the corners have at least this many times the light of the middle ones."""
+_FAR = 3
+"""Any PSF is off centre if its light lies this many pixels, and as many times its own radius, away."""
+_NEAR = 1.5
+"""A round one is so beyond this many pixels. Conventions for the centre differ by up to one."""
+_SKIRT = 0.05
+"""The shape of a PSF is judged above this share of its peak, where the trail of a shake still shows."""
+_ROUND = 0.94
+"""A bead or a disk has this Bhattacharyya overlap with a round Gaussian. An ellipse of 2 to 1 has less."""
+
+
+def taken(psf: Tensor, axis: int, index: Tensor) -> Tensor:
+    """For each PSF the taps at its own `index` (N, n) along `axis`, which counts from the end."""
+    shape = [len(psf)] + [1] * (psf.ndim - 1)
+    shape[axis] = psf.shape[axis]
+    return psf.gather(axis, index.view(shape).expand_as(psf))
+
+
+def moved(psf: Tensor, shift: Tensor) -> Tensor:
+    """Each PSF moved over black by its own whole `shift` (N, ndim)."""
+    for axis in space(psf.ndim - 1):
+        n = psf.shape[axis]
+        source = torch.arange(n, device=psf.device) - shift[:, axis, None]
+        inside = source.clamp(0, n - 1)
+        psf = taken(psf, axis, inside) * (inside == source).view(
+            -1, *[1] * (psf.ndim - 1 + axis), n, *[1] * (-1 - axis)
+        )
+    return psf
+
+
+def to_centre(light: Tensor) -> Tensor:
+    """The whole pixels (N, ndim) that bring the bright part to the stated centre."""
+    return -moments(bright(light, light.ndim - 1), light.ndim - 1)[0].round().long()
+
+
+def centre_of(psf: Tensor) -> Tensor:
+    """The index (ndim,) of the stated centre."""
+    return _centre(psf, *psf.shape[1:])
+
+
+@constant
+def _centre(like: Tensor, *size: int) -> Tensor:
+    return like.new_tensor([n // 2 for n in size], dtype=torch.long)
+
+
+def is_wrapped(psf: Tensor) -> Tensor:
+    """Whether it is in FFT order, with its light about index 0 and wrapped round the edges."""
+    axes = [axis for axis in space(psf.ndim - 1) if psf.shape[axis] > 2]
+    if not axes:
+        return torch.zeros_like(least(psf), dtype=torch.bool)
+    # A flat PSF that fills its frame has its median at the top.
+    light = bright(psf - median(psf).minimum(psf.mean(space(psf.ndim - 1), keepdim=True)), psf.ndim - 1)
+    both = torch.cat([light, torch.fft.fftshift(light, axes)])
+    cross, box = torch.zeros_like(psf[0]), torch.ones_like(psf[0])
+    for axis in axes:
+        distance = offsets(psf, psf.shape[axis], axis).abs()
+        cross, box = cross + (distance == 0), box * (distance <= psf.shape[axis] / 4)
+    as_given, turned = torch.stack([summed(both * cross), summed(both * box)]).chunk(2, 1)
+    return (turned > _WRAPPED * as_given).all(0)
+
+
+def lies_off_centre(psf: Tensor) -> tuple[Tensor, Tensor]:
+    """The offset (N, ndim) of the light, and whether (N,) that is a fault rather than the PSF's own shape."""
+    ndim = psf.ndim - 1
+    light = smooth(psf, SPECK, ndim)
+    middles, spreads = moments(torch.stack([above(light, BRIGHT, ndim), psf.relu()]), ndim)
+    is_far = middles.norm(dim=-1).amin(0) > _FAR * (1 + spreads[0].diagonal(0, 1, 2).sum(1).sqrt())
+    return middles[0], is_far | (is_round(light) & (middles[0].abs().amax(1) > _NEAR))
+
+
+def is_round(light: Tensor) -> Tensor:
+    """Whether (N,) smoothed light is one spot, and round in its last two axes. In depth it may be longer."""
+    ndim = light.ndim - 1
+    skirt = above(light, _SKIRT, ndim)
+    middle, spread = moments(skirt, ndim)
+    variance = spread.diagonal(0, 1, 2).clone()
+    variance[:, -2:] = variance[:, -2:].mean(1, keepdim=True)
+    apart = places(light, ndim).view(-1, ndim) - middle[:, None]
+    bell = torch.exp(-(apart.square() / (2 * variance[:, None] + tiny(light))).sum(2))
+    return torch.cosine_similarity(bell.sqrt(), skirt.flatten(1).sqrt(), eps=tiny(light)) > _ROUND

@@ -1,0 +1,73 @@
+"""Take other stars or beads out of the frame of each PSF in a stack."""
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import space
+from torchstls.psf.centring import centre_of, is_round, taken
+from torchstls.psf.moments import BRIGHT, SPECK, places
+from torchstls.psf.noise import CLEAR, is_summit
+from torchstls.psf.smoothing import noise_gain, smooth
+from torchstls.psf.statistics import each, peak
+
+_VALLEY = 5
+"""A neighbour is this many times as bright as some whole ring inside it. A trail crosses every ring."""
+_DARK = 0.05
+"""That ring is below this share of the star's peak, as it is between two stars three full widths apart."""
+_APART = 3
+"""It is this many times as far from the star as the stated centre. A frame about both holds one PSF."""
+_EXCESS = (2.0, 3 * 2**0.5)
+"""Smoothed by this width, a neighbour exceeds its mirror image by three deviations of their difference."""
+_RING = 2
+"""The brightest noise on a ring is about this many deviations high, so no valley is known to be deeper."""
+
+
+def without_neighbours(psf: Tensor, noise: Tensor) -> Tensor:
+    """The PSFs, with any separate source replaced by what lies opposite it, so that wings and rings stay.
+
+    The star is the bright peak nearest the stated centre. A volume is seen, and mirrored, along its depth.
+    """
+    size, ndim = tuple(psf.shape[1:]), psf.ndim - 1
+    lateral = min(ndim, 2)
+
+    def projected(x: Tensor) -> Tensor:
+        return x.amax(1) if ndim == 3 else x
+
+    light, ripple = smooth(psf, SPECK, ndim), noise * noise_gain(SPECK, size)
+    view = projected(light)
+    at = places(view, lateral).view(-1, lateral)
+    is_star = (view >= peak(view)) | (
+        is_summit(view) & (view > projected((BRIGHT * peak(light)).maximum(CLEAR * ripple)))
+    )
+    off_centre, index = torch.where(is_star.flatten(1), at.norm(dim=1), torch.inf).min(1, keepdim=True)
+    star = at.index_select(0, index[:, 0])
+
+    opposite, opposite_light = psf, light
+    twice = 2 * (star.long() + centre_of(view))
+    for axis in space(lateral):
+        n = psf.shape[axis]
+        source = (twice[:, axis, None] - torch.arange(n, device=psf.device)).clamp(0, n - 1)
+        opposite, opposite_light = taken(opposite, axis, source), taken(opposite_light, axis, source)
+    excess = light - opposite_light
+
+    ring = (at - star[:, None]).norm(dim=2).round().long()
+    radii = torch.arange(sum(view.shape[1:]), device=psf.device)
+
+    def brightest(x: Tensor) -> Tensor:
+        return x.new_zeros(len(x), len(radii)).scatter_reduce(1, ring, x.flatten(1), "amax")
+
+    floor = _RING * ripple.view(-1, 1)
+    profile = brightest(view).maximum(floor)
+    stray = brightest(projected(excess)).minimum(profile) * (radii > _APART * off_centre)
+    beyond = stray.flip(1).cummax(1).values.flip(1)
+    is_dark = profile < _DARK * profile[:, :1].maximum(beyond) + floor
+    is_valley = is_dark & (beyond > _VALLEY * profile) & (profile.roll(-1, 1) >= profile)
+    valley = torch.where(is_valley, radii, len(radii)).amin(1, keepdim=True)
+    outside = (ring >= valley).view(len(psf), *[1] * (ndim - lateral), *view.shape[1:])
+    width, deviations = _EXCESS
+    is_stray = outside & (
+        smooth((psf - opposite) * outside, width, ndim) > deviations * noise_gain(width, size) * noise
+    )
+    # What is left of a star is round. What is left of a shake that lingers in two places is not.
+    is_star = is_round(torch.where(is_stray, opposite_light, light).relu())
+    return torch.where(is_stray & each(is_star, psf), opposite, psf)

@@ -1,0 +1,97 @@
+"""The noise on the taps of each PSF in a stack, and the signs that a PSF has none."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchstls._tensors import space
+from torchstls.psf.smoothing import smooth
+from torchstls.psf.statistics import least, median, peak, rms, rounding, summed
+from torchstls.psf.support import resized
+
+LOCAL = 1.2
+"""Smoothed by this width, a PSF keeps its shape, and its noise is nearly independent of the finest detail."""
+CLEAR = 6
+"""Noise reaches this many deviations in one tap of 10⁹."""
+
+_MAD = 0.6745
+"""The median of |z| for a standard normal z."""
+_OUTLIER = 4
+"""Cutting normal noise at this many deviations lowers its measured deviation by under 0.1 %."""
+_CORRELATED = (1 / 1.5, 4)
+"""How far stripes or interpolation may set the noise apart from that of the finest differences."""
+_FAINT = 0.1
+"""Local peaks below this share of the highest are specks. Brighter ones may be the knots of a shake."""
+_SPECKS = (4, 0.01)
+"""The least number and share of specks that show noise. White noise in a plane peaks at one tap in nine."""
+_WHITE = 0.7
+"""Fourth differences show white noise as second ones do, but less than this share of any smooth light."""
+_LOBE = (2, 0.005)
+"""A lobe is this many times as deep as noise or a slope is in the darker half, and this share of the peak."""
+_BESIDE = 0.01
+"""It lies where the smoothed light has this share of its peak. A dead pixel may lie anywhere."""
+
+
+def tap_noise(psf: Tensor) -> tuple[Tensor, Tensor]:
+    """The deviation of the noise on each tap, and whether the PSF has negative lobes that are not noise.
+
+    The deviation is 0 for a model, and for a PSF that lies on exact black.
+    """
+    level, grain = median(psf), rounding(peak(psf.abs()))
+    light = psf - level
+    if max(psf.shape[1:]) < 3:
+        return torch.zeros_like(level), torch.zeros_like(level, dtype=torch.bool)
+    fine, finer = _fine_noise(light)
+    noise, height, low = fine.maximum(grain), peak(light), least(psf)
+
+    glow = smooth(light.relu(), LOCAL, psf.ndim - 1)
+    dip = level.clamp_max(0) - psf
+    depth, elsewhere = peak(dip * (glow > _BESIDE * peak(glow))), peak(dip * (glow <= median(glow)))
+    lobed = depth > (CLEAR * noise).maximum(_LOBE[0] * elsewhere).maximum(_LOBE[1] * height)
+
+    # Three signs of noise: light is never negative, true wings have no specks, and a pedestal has no detail.
+    specks = summed((light > grain) & (light < _FAINT * height) & is_summit(light))
+    is_speckled = specks >= max(_SPECKS[0], _SPECKS[1] * psf[0].numel())
+    is_rough = (low > CLEAR * noise) & (fine > grain) & (finer > _WHITE * fine)
+    is_noisy = (low < -noise) | ((is_speckled | is_rough) & (height > CLEAR * noise))
+    return noise * (torch.where(lobed, fine > grain, is_noisy) & ~_is_symmetric(psf, grain)), lobed
+
+
+def with_correlation(light: Tensor, noise: Tensor) -> Tensor:
+    """The `noise` as the negative taps show it, once the background is gone. They also see stripes."""
+    negative = (light < 0) & (light > -_OUTLIER * _CORRELATED[1] * noise)
+    found = rms(light, negative).clamp(_CORRELATED[0] * noise, _CORRELATED[1] * noise)
+    return torch.where((least(light) < -noise) & (median(light).abs() <= noise), found, noise)
+
+
+def _fine_noise(light: Tensor) -> tuple[Tensor, Tensor]:
+    """The deviation in the darker half, from second differences along all axes, and from fourth ones."""
+    fine, level = light, smooth(light, LOCAL, light.ndim - 1)
+    for axis, n in enumerate(light.shape[1:], 1):
+        if n >= 3:
+            fine, level = fine.diff(2, axis) / math.sqrt(6), level.narrow(axis, 1, n - 2)
+    dark, magnitude = level <= median(level), fine.abs()
+    dark = dark & (magnitude <= _OUTLIER / _MAD * median(magnitude, dark))
+    axis = max(range(1, light.ndim), key=light.size)
+    if fine.shape[axis] < 3:
+        return rms(fine, dark), torch.zeros_like(least(light))
+    finer = fine.diff(2, axis) * math.sqrt(6 / 70)
+    return rms(fine, dark), rms(finer, dark.unfold(axis, 3, 1).all(-1))
+
+
+def _is_symmetric(psf: Tensor, grain: Tensor) -> Tensor:
+    """Whether it equals its reflection through its stated centre or the frame's, as no noise does."""
+    axes, odd = space(psf.ndim - 1), resized(psf, tuple((n - 1) | 1 for n in psf.shape[1:]))
+    return peak(psf - psf.flip(axes)).minimum(peak(odd - odd.flip(axes))) <= grain
+
+
+def is_summit(light: Tensor) -> Tensor:
+    """Where a tap is higher than all those around it, on black."""
+    block, ring = light, torch.zeros_like(light)
+    for axis in space(light.ndim - 1):
+        padded, n = functional.pad(block, (0, 0) * (-1 - axis) + (1, 1)), light.shape[axis]
+        sides = padded.narrow(axis, 0, n).maximum(padded.narrow(axis, 2, n))
+        block, ring = block.maximum(sides), ring.maximum(sides)
+    return light > ring
