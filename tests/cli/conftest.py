@@ -3,10 +3,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.ndimage
+import torch
 from PIL import Image
 from skimage import data as photographs
 
 from torchstls.cli import main
+from torchstls.cli import restore as restore_command
 
 
 @pytest.fixture
@@ -22,6 +24,22 @@ def run(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(status=status, out=out, err=err, complaints=complaints)
 
     return call
+
+
+@pytest.fixture
+def passed(monkeypatch):
+    """The arguments of each call to `restore`, which here hands back its image at once."""
+    seen = []
+
+    def unchanged(image, psf, **options):
+        seen.append({"image": image, "psf": psf, **options})
+        zero, psf = torch.zeros(()), psf[0] if options["psf_frames"] else psf
+        shift = torch.zeros(options["ndim"], dtype=int)
+        image = image.float() if options["mask"] is None else image.float().masked_fill(options["mask"], 1)
+        return SimpleNamespace(image=image, psf=psf, noise=zero, psf_noise=zero, weight=zero, shift=shift)
+
+    monkeypatch.setattr(restore_command, "restore", unchanged)
+    return seen
 
 
 @pytest.fixture

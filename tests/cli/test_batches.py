@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import tempfile
 import threading
 from pathlib import Path
 
@@ -163,3 +164,67 @@ def test_a_full_disk_ends_the_run(run, album, monkeypatch):
     assert (done.status, os.listdir("out"), len(done.complaints)) == (1, [], 1)
     assert "the disk is full" in done.err
     assert "1 failed, 3 not tried" in done.out
+
+
+def test_an_output_that_cannot_be_written_shows_before_any_solve(run, album, passed, monkeypatch):
+    def read_only(dir):
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    album(1)
+    np.save("long.npy", np.ones((2, 16400), np.uint8))
+    np.save("stack.npy", np.ones((5, 8, 8)))
+    for line, cause in {
+        "in -o long.npy/out/": "Not a directory",
+        f"in/00.png -o new/{'n' * 300}.png": "too long",
+        "in/00.png -o a.png --figure long.npy/f.png": "Not a directory",
+        "long.npy -o a.webp": "16,383 pixels",
+        "stack.npy -o a.csv": "CSV cannot hold",
+        "stack.npy -o a.ome.tif --dtype float16": "cannot hold float16",
+        "stack.npy -o a.tif --save-psf k.png": "PNG cannot hold",
+    }.items():
+        assert cause in run(f"restore {line} --psf gaussian:0.2").err
+    monkeypatch.setattr(tempfile, "TemporaryFile", read_only)
+    assert "00.png: Read-only file system" in run("restore in --psf disk:1 -o out").err
+    assert (passed, sorted(os.listdir())) == ([], ["in", "long.npy", "stack.npy"])
+
+
+def test_a_search_names_what_it_passes_over(run, album):
+    album(1)
+    shutil.copy("in/00.png", "in/scan")
+    ts.io.write_image("in/a.tif", np.ones((9, 9)))
+    os.rename("in/a.tif", "in/a.lsm")
+    for name in ("b.heic", "stars.csv", "notes.txt"):
+        Path("in", name).write_text("1")
+    (warning,) = run("blur in --psf disk:1 -o out").complaints
+    assert "passing over b.heic, scan, stars.csv;" in warning
+    assert sorted(os.listdir("out")) == ["00.png", "a.tif"]
+
+
+@pytest.mark.parametrize("extras", ["in/psfs", "in"])
+def test_a_run_resumes_with_its_psfs_under_the_glob(run, album, passed, extras):
+    names, line = album(2), f"restore in/**/* --psf disk:1 -o in/out --save-psf {extras}"
+    run(line)
+    os.remove("in/out/01.png")
+    assert "1 written, 1 skipped" in run(line).out
+    assert sorted(os.listdir("in/out")) == names
+
+
+def test_a_config_with_both_tables_in_a_folder_that_looks_like_a_glob(run, album, passed):
+    album(1)
+    shutil.copytree("in", "take[1]/mine")
+    shutil.copytree("in", "take1/other")
+    shared = 'inputs = ["*/*.png"]\npsf = "disk:1"\noutput = "out"\nnoise = 1\n'
+    Path("take[1]/a.toml").write_text(shared + "[restore]\nnoise = 3\nweight = 2\n[blur]\nseed = 4")
+    assert (
+        run("restore --config take[1]/a.toml").status == run("blur --config take[1]/a.toml -o b").status == 0
+    )
+    assert (os.listdir("take[1]/out"), passed[0]["noise"]) == (["mine"], 3)
+    assert "No such file" in run("blur take[1]/other/00.png --psf disk:1 -o c.png").err
+
+
+def test_a_rank_without_torchrun_takes_every_file(run, album, monkeypatch):
+    names = album(2)
+    monkeypatch.setenv("RANK", "3")
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    assert "not by torchrun" in run("blur in --psf disk:1 -o out").err
+    assert sorted(os.listdir("out")) == names

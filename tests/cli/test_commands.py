@@ -230,7 +230,7 @@ def test_bad_config(run, sharp, line, cause):
         ("photo.png --psf disk:1,5 -o out.png", "disk takes RADIUS"),
         ("photo.png --psf gaussian:-1 -o out.png", "positive"),
         ("photo.png --psf gaussian:100 -o out.png", "wider than the image"),
-        ("photo.png --psf psf.npy -o out.bmp", "must end in"),
+        ("photo.png --psf psf.npy -o out.gif", "must end in"),
         ("photo.png --psf psf.npy -o words.png", "--overwrite"),
         ("photo.png --psf psf.npy -o photo.png --overwrite", "would replace the input"),
         ("photo.png --psf psf.npy -o . --overwrite", "would replace the input"),

@@ -36,7 +36,7 @@ from torchstls.io import png
 write, count = png.write, itertools.count(1)
 
 def dying(file, picture):
-    if next(count) == 3:
+    if hasattr(file, "name") and next(count) == 3:
         file.write(b"\\x89PNG"), file.flush(), os.kill(os.getpid(), signal.SIGKILL)
     write(file, picture)
 

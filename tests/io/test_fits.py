@@ -92,3 +92,66 @@ def test_shared_files(data, tmp_path):
                 cards = {(key, value) for key, value in old.header.items() if not key.endswith("SUM")}
                 assert cards <= set(new.header.items())
                 np.testing.assert_array_equal(new.data, old.data, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [("b.fts.gz", b"\x1f\x8b"), ("b.FITS.bz2", b"BZh"), ("b.fit.xz", b"\xfd7z"), ("b.fits.fz", b"SIMPLE")],
+)
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+def test_a_name_says_how_it_is_compressed(tmp_path, name, start, dtype):
+    first = fits.PrimaryHDU(RAMP.astype(dtype), fits.Header({"OBJECT": "M 13"}))
+    fits.HDUList([first, fits.ImageHDU(RAMP, name="DQ")]).writeto(tmp_path / "a.fits")
+    copy(tmp_path / "a.fits", tmp_path / name)
+    assert (tmp_path / name).read_bytes().startswith(start)
+    with fits.open(tmp_path / name) as hdus:
+        assert isinstance(hdus[-2], fits.CompImageHDU) == name.endswith("fz")
+        assert (hdus[-2].header["OBJECT"], hdus[-1].name) == ("M 13", "DQ")
+    np.testing.assert_array_equal(
+        ts.io.read_image(tmp_path / name).pixels[0], RAMP.astype(dtype), strict=True
+    )
+
+
+SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+
+
+@pytest.mark.parametrize(
+    ("cards", "size", "unit"),
+    [
+        (SKY | {"CDELT1": -1e-4, "CDELT2": 1e-4}, 0.36, "arcsec"),
+        (SKY | {"CD1_1": -6e-5, "CD1_2": 8e-5, "CD2_1": 8e-5, "CD2_2": 6e-5, "CDELT1": 1}, 0.36, "arcsec"),
+        (
+            SKY | {"CDELT1": 1, "CDELT2": 1, "PC1_1": 0, "PC1_2": 1e-4, "PC2_1": 1e-4, "PC2_2": 0},
+            0.36,
+            "arcsec",
+        ),
+        ({"PIXELSCL": 0.031, "CDELT1": 1e-5, "CDELT2": 1e-5}, 0.031, "arcsec"),
+        ({"CDELT1": 20, "CDELT2": 20, "CUNIT1": "mas", "CUNIT2": "mas"}, 0.02, "arcsec"),
+        ({"CDELT1": 65, "CDELT2": 65, "CUNIT1": "nm", "CUNIT2": "nm"}, 0.065, "um"),
+        ({"CDELT1": 2, "CDELT2": 2}, 2, ""),
+        ({"CDELT1": 1, "CDELT2": 1, "PIXSCALE": "unknown"}, None, None),
+    ],
+)
+def test_pixel_size(tmp_path, cards, size, unit):
+    fits.writeto(tmp_path / "a.fits", RAMP, fits.Header(cards | {"OVERSAMP": 4}))
+    picture = ts.io.read_image(tmp_path / "a.fits")
+    assert picture.spacing == (dict.fromkeys("XY", (pytest.approx(size), unit)) if size else {})
+    assert picture.oversampling == 4
+
+
+def test_a_length_goes_to_tiff_and_back(tmp_path):
+    cards = {"CDELT1": 65, "CDELT2": 130, "CUNIT1": "nm", "CUNIT2": "nm"}
+    fits.writeto(tmp_path / "a.fits", RAMP.astype("f4"), fits.Header(cards))
+    copy(tmp_path / "a.fits", tmp_path / "b.tif")
+    copy(tmp_path / "b.tif", tmp_path / "c.fits")
+    found = ts.io.read_image(tmp_path / "c.fits").spacing
+    assert found == {"X": (pytest.approx(0.065), "um"), "Y": (pytest.approx(0.13), "um")}
+
+
+def test_a_caller_is_told_of_other_chips_and_of_colour_filters(tmp_path):
+    hdus = [fits.ImageHDU(RAMP, name=name) for name in ("left", "ERR", "right")]
+    fits.HDUList([fits.PrimaryHDU(header=fits.Header({"BAYERPAT": "GRBG"})), *hdus]).writeto(
+        tmp_path / "a.fits"
+    )
+    with pytest.warns(UserWarning, match="Bayer"), pytest.warns(UserWarning, match="not HDU 3; choose with"):
+        ts.io.read_image(tmp_path / "a.fits")

@@ -130,3 +130,38 @@ def test_images_as_psfs(tmp_path):
     for shape in [(5,), (1, 5), (5, 1), (3, 5, 5), (9, 5, 5), (7, 3, 3)]:
         np.save(tmp_path / "a.npy", np.ones(shape))
         assert ts.io.read_psf(tmp_path / "a.npy").shape == shape
+
+
+BELL = "1,2,1\n3,9,4\n1,2,2\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "-1,0,1\n" + BELL,
+        "100,200,300\n" + BELL,
+        "-0.5,1,2,1\n0,3,9,4\n0.5,1,2,2\n",
+        *(f"{corner},-0.5,0,0.5\n-0.5,1,2,1\n0,3,9,4\n0.5,1,2,2\n" for corner in ("", "y\\x", "0", "nan")),
+    ],
+)
+def test_coordinates_beside_the_taps(tmp_path, content):
+    assert read(tmp_path, content).tolist() == [[1, 2, 1], [3, 9, 4], [1, 2, 2]]
+
+
+def test_a_profile_with_its_wavelengths(tmp_path):
+    rows = "".join(f"{500 + n / 3:.2f}\t{tap}\n" for n, tap in enumerate([1, 400, 900, 300, 2]))
+    assert read(tmp_path, "nm\tcounts\n" + rows).ravel().tolist() == [1, 400, 900, 300, 2]
+    with pytest.raises(ValueError, match="not evenly spaced"):
+        read(tmp_path, rows.replace("501.33", "503.00"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "".join(f"{x} {y} 0.{x + y + 1}\n" for x in range(3) for y in range(4)),
+        "X,Y,Value\n4,4,9\n4,5,2\n5,4,2\n3,4,1\n",
+    ],
+)
+def test_a_list_of_places_is_refused(tmp_path, content):
+    with pytest.raises(ValueError, match="lists coordinates"):
+        read(tmp_path, content)

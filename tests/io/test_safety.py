@@ -118,7 +118,7 @@ def test_clipping_is_counted(tmp_path):
         (torch.ones(5, 1, 8, 8), "a.png", None, "PNG cannot hold a 5×1×8×8"),
         (torch.ones(8, 8), "a.jpg", "uint16", "JPEG cannot hold uint16"),
         (torch.full((8, 8), torch.nan), "a.png", None, "cannot hold NaN"),
-        (torch.ones(8, 8), "a.bmp", None, "must end in"),
+        (torch.ones(8, 8), "a.gif", None, "must end in"),
     ],
 )
 def test_a_refused_write_leaves_nothing(tmp_path, values, name, dtype, cause):

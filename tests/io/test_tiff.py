@@ -182,3 +182,73 @@ def test_shared_tiffs(data, tmp_path):
             assert after.pages[0].iccprofile == before.pages[0].iccprofile
             if all(before.pages[0].resolution):
                 assert after.pages[0].resolution == before.pages[0].resolution
+
+
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+@pytest.mark.parametrize("options", [{"compression": "lzw", "predictor": True}, {"compression": "packbits"}])
+def test_big_endian_compression(copied, dtype, options):
+    scale = [(33550, "d", 3, (30.0, 30.0, 0.0), True)]
+    _, file = copied(
+        ramp(3, 20, 24, dtype=dtype), byteorder=">", photometric="minisblack", extratags=scale, **options
+    )
+    np.testing.assert_array_equal(file.asarray(), ramp(3, 20, 24))
+    assert file.pages[0].tags["ModelPixelScaleTag"].value == (30, 30, 0)
+
+
+@pytest.mark.parametrize("mode", ["P", "PA"])
+def test_each_page_has_its_own_palette(copied, tmp_path, mode):
+    rgb = np.random.default_rng(0).integers(0, 255, (10, 8, 9, 3), np.uint8)
+    pages = [Image.fromarray(page).quantize(7).convert(mode) for page in rgb]
+    if mode == "PA":
+        pages[1].putalpha(99)
+    pages[0].save(tmp_path / "a.tif", save_all=True, append_images=pages[1:])
+    _, file = copied(None)
+    np.testing.assert_array_equal(file.asarray(), [page.convert(mode.replace("P", "RGB")) for page in pages])
+
+
+def test_premultiplied_colours_are_restored_as_they_show(copied, tmp_path):
+    alpha = 2 * ramp(8, 9, 1, dtype="u1")
+    stored = np.dstack([alpha // 2, alpha // 3, alpha, alpha])
+    picture, file = copied(stored, extrasamples=["assocalpha"], metadata=None)
+    np.testing.assert_array_equal(file.asarray(), stored)
+    assert file.pages[0].extrasamples == (1,)
+    ts.io.write_image(tmp_path / "c.png", picture.pixels, like=picture)
+    with Image.open(tmp_path / "a.tif") as before, Image.open(tmp_path / "c.png") as after:
+        np.testing.assert_allclose(np.asarray(after, float), before, atol=1)
+
+
+def test_a_fourth_band_of_no_stated_meaning_is_a_channel(copied, tmp_path):
+    picture, file = copied(ramp(8, 9, 4), photometric="rgb", extrasamples=["unspecified"])
+    assert (len(picture.pixels), picture.alpha, file.pages[0].extrasamples) == (4, None, (0,))
+    with pytest.raises(ValueError, match="PNG cannot hold"):
+        ts.io.write_image(tmp_path / "c.png", picture.pixels, like=picture)
+
+
+def test_four_channels_that_were_labelled_rgba(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", ramp(4, 8, 9), photometric="rgb", planarconfig="separate")
+    with pytest.warns(UserWarning, match="give --axes CYX"):
+        ts.io.read_image(tmp_path / "a.tif")
+    np.testing.assert_array_equal(ts.io.read_image(tmp_path / "a.tif", axes="CYX").pixels, ramp(4, 8, 9))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "text", "number"),
+    [
+        ("u1", "0", 0),
+        ("i2", "-9999", -9999),
+        ("f4", "nan", np.nan),
+        ("f4", "-3.40282e+38", np.finfo("f4").min),
+    ],
+)
+def test_no_data(copied, tmp_path, dtype, text, number):
+    array = 1 + ramp(8, 9, dtype=dtype)
+    array[2, 3:5] = number
+    picture, file = copied(array, extratags=[(42113, "s", 0, text, True)])
+    assert np.argwhere(picture.missing[0]).tolist() == [[2, 3], [2, 4]]
+    np.testing.assert_array_equal(file.asarray(), array)
+    ts.io.write_image(tmp_path / "c.tif", picture.pixels, like=picture, dtype="float64")
+    ts.io.write_image(tmp_path / "d.tif", 0 * picture.missing, like=picture)
+    for name in ("b.tif", "c.tif"):
+        np.testing.assert_array_equal(ts.io.read_image(tmp_path / name).missing, picture.missing)
+    missing = ts.io.read_image(tmp_path / "d.tif").missing
+    assert missing is None or not (missing & ~picture.missing).any()  # A result of zero is not a gap.

@@ -2,13 +2,16 @@
 
 import os
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from torchstls._tensors import space
 from torchstls.cli import pipeline
-from torchstls.cli.command import Command, Item, Result, not_finite
+from torchstls.cli.command import Command, Item, Result
+from torchstls.cli.masks import not_finite
+from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture
 from torchstls.operators.blurs import Blur, PeriodicBlur, ZeroBlur
 from torchstls.operators.reflexive import ReflexiveBlur
@@ -17,13 +20,15 @@ BLURS: dict[str, type[Blur]] = {"reflexive": ReflexiveBlur, "periodic": Periodic
 
 
 def run(options: Namespace) -> int:
-    return pipeline.run(BlurCommand(options))
+    return pipeline.run(BlurCommand(options, choose_device(options.device)))
 
 
 class BlurCommand(Command):
-    def bad_pixels(self, picture: Picture) -> None:
-        if not_finite(picture) is not None:
-            raise ValueError("it has NaN or infinite pixels; `torchstls restore --mask nan` can fill them in")
+    def bad_pixels(self, source: Path, picture: Picture, chip: int, chips: int) -> None:
+        if picture.missing is not None or not_finite(picture) is not None:
+            raise ValueError(
+                "it has missing, NaN or infinite pixels; `torchstls restore --mask nan` can fill them in"
+            )
 
     def solve(self, items: list[Item]) -> list[Result]:
         batch, ndim = self.gather(items), items[0].ndim
@@ -35,9 +40,8 @@ class BlurCommand(Command):
         blurred = BLURS[self.options.boundary](taps / total, ndim=ndim)(batch).cpu()
         if self.options.noise:
             for image, item in zip(blurred, items, strict=True):
-                random = np.random.default_rng(
-                    [self.options.seed % 2**64, *os.fsencode(item.job.source.name)]
-                )
+                name = os.fsencode(item.job.source.name + "+" * item.chip)
+                random = np.random.default_rng([self.options.seed % 2**64, *name])
                 noise = torch.from_numpy(random.standard_normal(image.shape, np.float32))
                 image.add_(noise, alpha=self.options.noise)
         return [Result(image) for image in self.scatter(blurred, items)]

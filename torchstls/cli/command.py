@@ -1,49 +1,67 @@
-"""What `restore` and `blur` share: a file becomes an item, a batch of items results, and a result a file."""
+"""What `restore` and `blur` share: a file becomes items, a batch of items results, and results a file."""
 
 from abc import ABC, abstractmethod
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchstls.cli import bayer, console
 from torchstls.cli.jobs import Job
 from torchstls.cli.psfs import GivenPsf
-from torchstls.cli.ranks import choose_device
-from torchstls.io import Picture, linear_to_srgb, read_image, srgb_to_linear, write_image
+from torchstls.io import Picture, linear_to_srgb, srgb_to_linear
+from torchstls.io.checks import Request
 from torchstls.io.colour import white_level
-from torchstls.io.images import check_writable
+from torchstls.io.reading import read_pictures
+from torchstls.io.writing import Output
+
+OVERSHOOT = 1.05
+"""Noise and ringing pass the top of a type by less than this. What passes it by more is light."""
 
 _BLOCK = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
 class Item:
+    """One image of a file: all there is, or a chip of a mosaic."""
+
     job: Job
+    chip: int
+    chips: int
     picture: Picture
     taps: Tensor
     ndim: int
     mask: np.ndarray | None
     white: float | None
     """The value of white, if the work is done in linear light."""
+    notes: tuple[str, ...]
 
     @property
     def values(self) -> int:
         return self.picture.pixels.size
 
     @property
+    def lazy(self) -> bool:
+        """Whether the pixels are a Dask array, to be restored as they are written."""
+        return not isinstance(self.picture.pixels, np.ndarray)
+
+    @property
     def kind(self) -> object:
         """Equal for items that can share a batch."""
         pixels = self.picture.pixels
-        return pixels.shape, pixels.dtype, self.ndim, self.taps.shape, self.mask is None, self.white
+        psf = self.taps.shape, self.notes
+        return pixels.shape, pixels.dtype, self.ndim, psf, self.mask is None, self.white, self.picture._bayer
 
 
 @dataclass(frozen=True)
 class Result:
-    image: Tensor
+    image: Any
+    """A NumPy array, or a Dask array for a lazy item."""
     psf: Tensor | None = None
     notes: tuple[str, ...] = ()
 
@@ -51,24 +69,40 @@ class Result:
 class Command(ABC):
     """`load` and `save` run in threads of their own, beside `solve`."""
 
-    def __init__(self, options: Namespace) -> None:
-        self.options, self.device, self.psf = options, choose_device(options.device), GivenPsf(options)
+    def __init__(self, options: Namespace, device: torch.device) -> None:
+        self.options, self.device, self.psf = options, device, GivenPsf(options)
         self.files = self.psf.files + ([Path(options.config)] if options.config else [])
         """What is read besides the inputs."""
 
-    def load(self, job: Job) -> Item:
+    def load(self, job: Job) -> list[Item]:
+        """An item for each image of a file. What would stop its output from being written is raised now."""
         options = self.options
-        picture = read_image(job.source, axes=options.axes, part=options.part, max_pixels=options.max_pixels)
+        request = Request(options.max_pixels, options.part, options.axes, whole=True, lazy=self.is_lazy(job))
+        pictures, items = read_pictures(job.source, request), []
+        for chip, picture in enumerate(pictures):
+            if options.linear and picture.colour == "cmyk":
+                raise ValueError("--linear is for sRGB, and this image is CMYK; leave it out")
+            fit = self.psf.fit(picture)
+            taps, notes = fit.taps, fit.notes
+            if picture._bayer:
+                if fit.ndim != 2:
+                    raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
+                taps, notes = bayer.halved(taps), ("each Bayer colour apart", *notes)
+            if picture._table:
+                notes = (f"column {' and '.join(map(str, picture._table[1]))} (from 0)", *notes)
+            white = white_level(picture) if options.linear and not picture._linear else None
+            mask = self.bad_pixels(job.source, fit.picture, chip, len(pictures))
+            items.append(Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes))
         if "output" in job.outputs:
-            check_writable(job.outputs["output"], picture, options.dtype)
-        if options.linear and picture.colour == "cmyk":
-            raise ValueError("--linear is for sRGB, and this image is CMYK")
-        fit = self.psf.fit(picture)
-        white = white_level(picture) if options.linear else None
-        return Item(job, fit.picture, fit.taps, fit.ndim, self.bad_pixels(fit.picture), white)
+            self._output(job).rehearse([item.picture for item in items])
+        return items
+
+    def is_lazy(self, job: Job) -> bool:
+        """Whether to leave the pixels in their file until they are needed."""
+        return False
 
     @abstractmethod
-    def bad_pixels(self, picture: Picture) -> np.ndarray | None:
+    def bad_pixels(self, source: Path, picture: Picture, chip: int, chips: int) -> np.ndarray | None:
         """The mask for this picture. Raises if it has values that the command cannot take."""
 
     def expect(self, item: Item, count: int) -> None:  # noqa: B027
@@ -78,25 +112,20 @@ class Command(ABC):
     def solve(self, items: list[Item]) -> list[Result]:
         """The result for each of some items of one kind."""
 
-    def save(self, item: Item, result: Result) -> str:
-        """Write the result, and return a line that says what was done."""
-        notes, path = ["as a volume"] * (item.ndim == 3) + list(result.notes), item.job.outputs.get("output")
-        if path:
-            options, image = self.options, result.image
-            written = write_image(
-                path, image, like=item.picture, dtype=options.dtype, overwrite=options.overwrite
-            )
-            if written.scale != 1:
-                notes.append(f"values multiplied by {written.scale:.6g} for {written.dtype}")
-            if written.clipped:
-                share = written.clipped / item.values
-                notes.append(f"{written.clipped:,} pixel values ({share:.2%}) clipped to fit {written.dtype}")
-        line = f"{item.job.source} -> {path or ', '.join(map(str, item.job.outputs.values()))}"
+    def save(self, items: list[Item], results: list[Result]) -> str:
+        """Write the results for one file, and return a line that says what was done."""
+        first, job = items[0], items[0].job
+        notes = ["as a volume"] * (first.ndim == 3) + [*first.notes, *results[0].notes]
+        if items[1:]:
+            notes.insert(0, f"{len(items)} chips")
+        if "output" in job.outputs:
+            notes += self._write(items, [result.image for result in results])
+        line = f"{job.source} -> {job.outputs.get('output') or ', '.join(map(str, job.outputs.values()))}"
         return f"{line}: {', '.join(notes)}" if notes else line
 
     def gather(self, items: list[Item]) -> Tensor:
         """The pixels as a batch on the device. Short integers stay so: a float copy could be huge."""
-        batch, white = stacked([item.picture.pixels for item in items]), items[0].white
+        batch, white = self.stacked([item.picture.pixels for item in items], items), items[0].white
         wide = batch.dtype == torch.float64 or (not batch.is_floating_point() and batch.itemsize > 2)
         real = torch.float64 if wide and self.device.type != "mps" else torch.float32
         if white:
@@ -104,23 +133,47 @@ class Command(ABC):
             _apply(srgb_to_linear, batch, white)
         return (batch.to(real) if wide else batch).to(self.device)
 
-    def scatter(self, batch: Tensor, items: list[Item]) -> Tensor:
+    def scatter(self, batch: Tensor, items: list[Item]) -> list[np.ndarray]:
         """The inverse of `gather`, for a batch of results."""
-        batch, white = batch.cpu(), items[0].white
-        return _apply(linear_to_srgb, batch.contiguous(), white) if white else batch
+        batch, white, picture = batch.cpu(), items[0].white, items[0].picture
+        batch = _apply(linear_to_srgb, batch.contiguous(), white) if white else batch
+        return list((bayer.merged(batch, picture.pixels.shape) if picture._bayer else batch).numpy())
+
+    @staticmethod
+    def stacked(arrays: list[np.ndarray], items: list[Item]) -> Tensor:
+        """The items' pixels or masks along a new first axis. A lone one is not copied."""
+        batch = torch.from_numpy(np.stack(arrays) if arrays[1:] else arrays[0][None])
+        return bayer.split(batch) if items[0].picture._bayer else batch
+
+    def _output(self, job: Job) -> Output:
+        return Output(job.outputs["output"], self.options.dtype and np.dtype(self.options.dtype))
+
+    def _write(self, items: list[Item], images: list[Any]) -> list[str]:
+        """Write the output, and tell what fitting its type did to the values."""
+        output, pictures, notes = self._output(items[0].job), [item.picture for item in items], []
+        if getattr(self.options, "mask", None) != "nan":
+            images = [_with_gaps(*pair, output) for pair in zip(images, pictures, strict=True)]
+        written, overshoot = output.write(images, pictures, self.options.overwrite)
+        if written.scale != 1:
+            notes.append(f"values multiplied by {written.scale:.6g} for {written.dtype}")
+        if written.clipped:
+            share = written.clipped / sum(item.values for item in items)
+            notes.append(f"{written.clipped:,} pixel values ({share:.2%}) clipped to fit {written.dtype}")
+        if overshoot > OVERSHOOT:
+            remedy = "give --dtype float32 --overwrite" + " and write a TIFF" * bool(output.kind.types)
+            console.complain(
+                f"{output.path}: light up to {overshoot:.3g} times the top of its type was clipped; "
+                f"to keep it, {remedy}",
+                "warning",
+            )
+        return notes
 
 
-def stacked(arrays: list[np.ndarray]) -> Tensor:
-    """Arrays along a new first axis. A lone one is not copied."""
-    return torch.from_numpy(np.stack(arrays) if arrays[1:] else arrays[0][None])
-
-
-def not_finite(picture: Picture) -> np.ndarray | None:
-    """Where the picture is NaN or infinite, if anywhere."""
-    if picture.pixels.dtype.kind != "f":
-        return None
-    bad = ~np.isfinite(picture.pixels)
-    return bad if bad.any() else None
+def _with_gaps(image: np.ndarray, picture: Picture, output: Output) -> np.ndarray:
+    """What the input says is missing stays missing, if the output has a way to say so."""
+    if picture.missing is None or not output.storage(picture)[0].marks_missing:
+        return image
+    return np.where(picture.missing, np.nan, image)
 
 
 def _apply(curve: Callable[[Tensor], Tensor], values: Tensor, white: float) -> Tensor:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from torchstls.cli.masks import is_a_word
 from torchstls.cli.psfs import is_model
 from torchstls.io.config import check_keys, read_toml
 
@@ -11,14 +12,10 @@ _PATHS = ("inputs", "psf", "output", "mask", "save_psf", "figure")
 
 
 def read(path: str, command: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
-    """The settings at the top of the file, or in a table named after the command."""
-    table = read_toml(path)
-    section = table.pop(command) if isinstance(table.get(command), dict) else {}
-    settings: dict[str, Any] = {}
-    for key, value in [*table.items(), *section.items()]:
-        if key.replace("-", "_") in settings:
-            raise ValueError(f"{path}: {key} is set twice")
-        settings[key.replace("-", "_")] = value
+    """The settings at the top of the file, and over them those in the table named after the command."""
+    top = read_toml(path)
+    tables = {name: top.pop(name) for name in ("restore", "blur") if isinstance(top.get(name), dict)}
+    settings = _by_option(top, path) | _by_option(tables.get(command, {}), path)
     actions = {action.dest: action for action in parser._actions if action.dest not in ("help", "config")}
     check_keys(settings, actions, path)
     for key, value in settings.items():
@@ -26,6 +23,15 @@ def read(path: str, command: str, parser: argparse.ArgumentParser) -> dict[str, 
             settings[key] = _convert(actions[key], value, Path(path).parent)
         except (ValueError, argparse.ArgumentTypeError) as error:
             raise ValueError(f"{path}: {key}: {error}") from None
+    return settings
+
+
+def _by_option(table: dict[str, Any], path: str) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.replace("-", "_") in settings:
+            raise ValueError(f"{path}: {key} is set twice")
+        settings[key.replace("-", "_")] = value
     return settings
 
 
@@ -46,7 +52,11 @@ def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
     if type(value) not in (str, int, float):
         raise ValueError(f"expected a number or text, not {value!r}")
     text = str(value).strip()
-    if action.dest in _PATHS and not is_model(text) and (action.dest, text) != ("mask", "nan"):
+    if (
+        action.dest in _PATHS
+        and not is_model(text)
+        and not (action.dest == "mask" and is_a_word(text, folder))
+    ):
         return str(folder / Path(text).expanduser()) + "/" * text.endswith("/")
     value = action.type(text) if callable(action.type) else text
     if action.choices and value not in action.choices:

@@ -15,6 +15,7 @@ from tqdm import tqdm
 _OPTIONS = re.compile(
     r"`?\b(recenter|psf_frames|psf_noise|bounds|boundary|prior|ndim)=(True)?`?( \(--[\w-]+\))?"
 )
+_FOR_PYTHON = re.compile(r" \(\w+= in Python\)")
 
 
 def say(message: str) -> None:
@@ -51,7 +52,9 @@ def is_expected(error: BaseException) -> bool:
 
 def explain(error: BaseException) -> str:
     if is_out_of_memory(error):
-        return "out of memory; use a device with more, or see `torchstls.integrations.dask`"
+        return (
+            "out of memory; use a device with more, or restore it as OME-Zarr, which takes a tile at a time"
+        )
     if isinstance(error, OSError) and error.filename is not None:
         remedy = "; the disk is full, so free some space and run the command again" * is_disk_full(error)
         return f"{error.filename}: {error.strerror}{remedy}"
@@ -60,6 +63,7 @@ def explain(error: BaseException) -> str:
 
 def _as_options(message: str) -> str:
     """The library's messages name its keywords, and here the remedy is the option of the same name."""
+    message = _FOR_PYTHON.sub("", message.replace("mask=~image.isfinite()", "--mask nan"))
     return _OPTIONS.sub(lambda match: f"--{match[1].replace('_', '-')} ", message).replace(" ,", ",")
 
 

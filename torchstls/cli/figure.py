@@ -37,9 +37,9 @@ class Row:
     titles: tuple[str, ...] = TITLES
 
     @classmethod
-    def of(cls, picture: Picture, result: Tensor, given_psf: Tensor, psf: Tensor, ndim: int) -> Self:
+    def of(cls, picture: Picture, result: np.ndarray, given_psf: Tensor, psf: Tensor, ndim: int) -> Self:
         """Of several problems the middle one is shown, and of a volume the maximum along its depth."""
-        images = [_view(values, ndim) for values in (picture.pixels, result.numpy())]
+        images = [_view(values, ndim) for values in (picture.pixels, result)]
         low, high = 0.0, white_level(picture)
         if picture.pixels.dtype != np.uint8 and picture.colour != "cmyk":
             low, high = np.nanpercentile(images[1], (0.05, 99.95))

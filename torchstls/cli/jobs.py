@@ -1,14 +1,14 @@
 """Which file becomes which. The whole plan is checked before anything is read or written."""
 
-import glob
 import os
-import re
 import sys
 from argparse import Namespace
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from torchstls.cli import console, inputs
+from torchstls.io import formats
 from torchstls.io.formats import by_name, suffix_of
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
@@ -29,74 +29,77 @@ class Plan:
     to_folder: bool
 
 
-def plan(options: Namespace, protected: Iterable[Path]) -> Plan:
-    """A job for each input, in an order that every rank agrees on. `protected` files are also being read."""
-    output, inputs = Path(options.output), {_identity(path): path for path in protected}
-    sources: dict[str, tuple[Path, Path]] = {}
-    for text in options.inputs:
-        for source, name in _expand(text, output, inputs):
-            sources.setdefault(os.path.abspath(source), (source, name))
+def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
+    """A job for each input, in an order that every rank agrees on. `helpers` are also being read."""
+    output, protected = Path(options.output), {_identity(path): path for path in helpers}
+    extras = {key: Path(text) for key in _EXTRAS if (text := getattr(options, key, None))}
+
+    def is_ours(path: Path, root: Path) -> bool:
+        """The PSF, the mask and the results of an earlier run are not inputs to this one."""
+        made = any(
+            path.name.endswith(_EXTRAS[key]) and _is_within(path, place) for key, place in extras.items()
+        )
+        made |= output.is_dir() and _is_within(path, output) and not _is_within(root, output)
+        return made or _identity(path) in protected
+
+    found = [source for text in options.inputs for source in inputs.expand(text, is_ours)]
+    for path in list(protected.values()):
+        protected |= {_identity(file): file for file in inputs.relatives(path).every}
+    sources, family = _distinct(found, options.part is None)
     to_folder = _is_folder(options.output, len(sources))
     if not to_folder:
         _check_single(options, len(sources))
-    extras = {key: Path(text) for key in _EXTRAS if (text := getattr(options, key, None))}
     jobs = []
-    for source, name in sources.values():
-        name = _renamed(name, options.format)
+    for source, name in sources:
+        name = _renamed(name, options.format or _suffix_for(source))
         outputs = {
             key: place / f"{name}{_EXTRAS[key]}" if to_folder else place for key, place in extras.items()
         }
         jobs.append(Job(source, outputs | {"output": output / name if to_folder else output}))
     _check_names(extras, output, to_folder)
-    _check_nothing_is_lost(jobs, inputs | {_identity(job.source): job.source for job in jobs})
+    _check_nothing_is_lost(jobs, protected | {_identity(path): path for path in family})
     return Plan(jobs, to_folder)
 
 
-def matches(pattern: str) -> list[Path]:
-    """The files that a glob matches. A name that exists is taken as it is, whatever its characters."""
-    if os.path.lexists(pattern) or not _is_glob(pattern):
-        return []
-    return [path for path in map(Path, sorted(glob.glob(pattern, recursive=True))) if path.is_file()]
+def _distinct(found: list[inputs.Source], by_image: bool) -> tuple[list[inputs.Source], set[Path]]:
+    """Each image once, however many files it spans, and every file of their data sets."""
+    sources, family, taken = [], set[Path](), set[str]()
+    for source in found:
+        if os.path.abspath(source.path) not in taken:
+            planes, every = inputs.relatives(source.path)
+            sources.append(source)
+            family |= every | {source.path}
+            taken |= set(map(os.path.abspath, [source.path, *(planes if by_image else ())]))
+    if joined := len({os.path.abspath(source.path) for source in found}) - len(sources):
+        console.complain(
+            f"{joined} input(s) hold more planes of an earlier one, and share its output", "warning"
+        )
+    return sources, family
 
 
-def _is_glob(text: str) -> bool:
-    return bool(re.search(r"[*?[]", text))
-
-
-def _expand(text: str, output: Path, helpers: Container[object]) -> Iterator[tuple[Path, Path]]:
-    """Each file that an input names, and its name in an output folder. A search skips the PSF and mask."""
-    root = Path(text)
-    if root.is_dir():
-        found = [
-            path for path in sorted(root.iterdir()) if not path.name.startswith(".") and not path.is_dir()
-        ]
-    elif os.path.lexists(text) or not _is_glob(text):
-        yield root, Path(root.name)
-        return
-    else:
-        found, root = matches(text), next(folder for folder in root.parents if not _is_glob(str(folder)))
-        if not root.resolve().is_relative_to(output.resolve()) and output.is_dir():
-            # The results of an earlier run are not inputs to this one.
-            found = [path for path in found if not path.resolve().is_relative_to(output.resolve())]
-    images = [path for path in found if suffix_of(path) and _identity(path) not in helpers]
-    if not images:
-        raise ValueError(f"{text}: no PNG, JPEG, TIFF, FITS or .npy files there")
-    for path in images:
-        name = path.relative_to(root)
-        yield path, Path(name.name) if ".." in name.parts else name
+def _is_within(path: Path, folder: Path) -> bool:
+    return Path(os.path.realpath(path)).is_relative_to(os.path.realpath(folder))
 
 
 def _is_folder(text: str, count: int) -> bool:
     path = Path(text)
+    if formats.writer_of(path) is formats.ZARR:
+        return False
     return (
         text.endswith(("/", os.sep)) or path.is_dir() or not (suffix_of(path) if count > 1 else path.suffix)
     )
 
 
+def _suffix_for(source: Path) -> str | None:
+    """The suffix of the output for an input whose own cannot be written."""
+    return None if formats.writer_of(source) else ".zarr" if source.is_dir() else ".tif"
+
+
 def _renamed(name: Path, suffix: str | None) -> Path:
     if suffix is None:
         return name
-    return name.with_name(name.name[: len(name.name) - len(suffix_of(name))] + suffix)
+    stem = name.name[: len(name.name) - len(suffix_of(name))]
+    return name.with_name((stem.removesuffix(".ome") if suffix.startswith(".ome.") else stem) + suffix)
 
 
 def _check_single(options: Namespace, count: int) -> None:
@@ -105,7 +108,7 @@ def _check_single(options: Namespace, count: int) -> None:
             f"there are {count} inputs, so -o must be a folder, such as {Path(options.output).stem}/"
         )
     kind = by_name(Path(options.output))
-    if options.format and options.format not in kind.suffixes:
+    if options.format and by_name(Path("image" + options.format)) is not kind:
         raise ValueError(f"--format {options.format[1:]} disagrees with the name {options.output}")
 
 
@@ -129,13 +132,15 @@ def check_figure_name(path: Path) -> None:
         raise ValueError(f"{path}: the name of a figure must end in one of {', '.join(FIGURE_SUFFIXES)}")
 
 
-def _check_nothing_is_lost(jobs: list[Job], inputs: dict[object, Path]) -> None:
+def _check_nothing_is_lost(jobs: list[Job], read: dict[object, Path]) -> None:
     makers: dict[object, Path] = {}
     for job in jobs:
         for path in job.outputs.values():
             identity = _identity(path)
-            if identity in inputs:
-                raise ValueError(f"{path} would replace the input {inputs[identity]}; choose another output")
+            if identity in read:
+                raise ValueError(f"{path} would replace the input {read[identity]}; choose another output")
+            if path.is_dir() and (inside := [each for each in read.values() if _is_within(each, path)]):
+                raise ValueError(f"{path} holds the input {inside[0]}; choose another output")
             if identity in makers:
                 raise ValueError(
                     f"the results of {makers[identity]} and {job.source} would both be written to {path}; "

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import torchstls
 from torchstls.cli import blur, config, console, demo, restore, values
+from torchstls.io import formats
 from torchstls.io.checks import MAX_PIXELS
 
 _TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "float32", "float64")
@@ -56,20 +57,24 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 def _file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="*", metavar="INPUT", help="PNG, JPEG, TIFF, FITS or .npy files, folders, or globs")
+    add("inputs", nargs="*", metavar="INPUT", help=f"{formats.NAMES} files, folders, or globs")
     add(
         "--psf",
         nargs="+",
         action="extend",
-        help="a file, several files as frames of one PSF, or a model: gaussian:SIGMA, moffat:WIDTH,BETA, "
-        "disk:RADIUS or motion:LENGTH,ANGLE",
+        help="a file, a file for each channel, several frames of one PSF, or a model: gaussian:SIGMA, "
+        "moffat:WIDTH,BETA, disk:RADIUS or motion:LENGTH,ANGLE",
     )
     add("-o", "--output", metavar="OUT", help="a file, or a folder in which the inputs keep their names")
     add("--overwrite", action="store_true", help="replace outputs that exist; inputs are never replaced")
     add("--config", metavar="FILE.toml", help="read options from a file; those typed here win")
 
     add = parser.add_argument_group("files").add_argument
-    add("--format", type=values.suffix, help="png, jpg, tif, fits or npy for a folder (default: the input's)")
+    add(
+        "--format",
+        type=values.suffix,
+        help="for a folder, a suffix such as png, ome.tif or zarr (default: the input's)",
+    )
     add("--dtype", choices=_TYPES, metavar="TYPE", help=f"{', '.join(_TYPES)} (default: the input's)")
     add("--linear", action="store_true", help="work in linear light, for sRGB photographs")
     add(
@@ -79,9 +84,17 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
         help="axes of space: 3 takes a stack as a volume (default: the PSF's)",
     )
     add("--axes", help="the input's axes, such as ZYX or TYX, where its file does not say")
-    add("--part", type=values.part, help="the input's FITS HDU or TIFF series, by number or name")
+    add(
+        "--part",
+        type=values.part,
+        help="the input's FITS HDU, TIFF series, OME image or column, by number or name",
+    )
     add("--psf-part", type=values.part, metavar="PART", help="the same for the PSF, or its MATLAB variable")
-    add("--psf-frames", action="store_true", help="the planes of the PSF's file are frames of one PSF")
+    add(
+        "--psf-frames",
+        action="store_true",
+        help="the PSF's files, or its file's planes, are frames of one PSF",
+    )
     add(
         "--max-pixels",
         type=values.count,
@@ -125,8 +138,9 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--mask",
-        metavar="FILE|nan",
-        help="an image that is non-zero at bad pixels, or nan for the NaN pixels",
+        metavar="FILE|NAME|nan",
+        help="an image, or a FITS extension of the input such as DQ, that is non-zero at bad pixels; "
+        "or nan to fill in the NaN and missing ones",
     )
     add("--recenter", action="store_true", help="move an off-centre PSF to the centre, and say by how much")
     add("--prior", choices=("auto", "learned", "tv"), default="auto", help="the image prior (default: auto)")
@@ -138,6 +152,7 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--save-psf", metavar="FILE", help="write the corrected PSF; a folder if -o is one")
     add("--figure", metavar="FILE.png", help="draw input, result and both PSFs; a folder if -o is one")
+    add("--scheduler", metavar="ADDRESS", help="restore OME-Zarr on the Dask cluster with this scheduler")
     _file_options(parser)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
@@ -10,7 +11,8 @@ from torchstls.cli import console
 from torchstls.cli.command import Command, Item, Result
 from torchstls.cli.jobs import Job, plan
 from torchstls.cli.ranks import Rank
-from torchstls.io.atomic import remove_drafts
+from torchstls.io.atomic import check_places, remove_drafts
+from torchstls.io.formats import is_store
 
 BATCH_VALUES = 1 << 23
 """The most values in a batch. A larger image is alone in memory: nothing is read or written beside it."""
@@ -23,6 +25,7 @@ def run(command: Command) -> int:
     share = whole.jobs[rank.index :: rank.count]
     remove_drafts(path for job in share for path in job.outputs.values())
     jobs = share if options.overwrite else list(_unfinished(share, whole.to_folder))
+    check_places(path for job in jobs for path in job.outputs.values())
     if skipped := len(share) - len(jobs):
         console.complain(
             f"skipping {skipped} input(s) whose output exists; --overwrite would replace it", "warning"
@@ -49,7 +52,7 @@ def run(command: Command) -> int:
 def _unfinished(jobs: list[Job], to_folder: bool) -> Iterator[Job]:
     """In a folder, an output that exists is an earlier run's, and whole. One named outright is an error."""
     for job in jobs:
-        missing = {key: path for key, path in job.outputs.items() if not path.is_file()}
+        missing = {key: path for key, path in job.outputs.items() if not (path.is_file() or is_store(path))}
         for key in job.outputs.keys() - missing.keys():
             if not to_folder:
                 raise ValueError(f"{job.outputs[key]} exists; give --overwrite to replace it")
@@ -57,12 +60,18 @@ def _unfinished(jobs: list[Job], to_folder: bool) -> Iterator[Job]:
             yield Job(job.source, missing)
 
 
+def _is_large(item: Item) -> bool:
+    return item.lazy or item.values > BATCH_VALUES
+
+
 class _Pipeline:
     def __init__(self, command: Command, jobs: list[Job], progress: tqdm) -> None:
         self.command, self.jobs, self.progress = command, jobs, progress
         self.batch_size: int = command.options.batch_size
         self.written, self.disk_full = 0, False
-        self._failures: list[Job] = []
+        self._failures: set[Path] = set()
+        self._solved: dict[Path, dict[int, tuple[Item, Result]]] = {}
+        """By file and chip, the results that wait for the rest of their file."""
 
     @property
     def failed(self) -> int:
@@ -74,32 +83,38 @@ class _Pipeline:
             ahead: Future[list[Item] | None] | None = None
             behind = writer.submit(self._write, [])
             while not self.disk_full and (batch := ahead.result() if ahead else next(batches, None)):
-                large = batch[0].values > BATCH_VALUES
+                large = _is_large(batch[0])
                 ahead = None if large else reader.submit(next, batches, None)
                 self.command.expect(batch[0], remaining - self.failed)
                 results = list(self._solve(batch))
-                remaining -= len(results)
+                remaining -= sum(item.chip == 0 for item, _ in results)
                 behind.result()
-                behind = writer.submit(self._write, results)
                 if large:
-                    behind.result()
+                    self._write(results)
+                else:
+                    behind = writer.submit(self._write, results)
                 del batch, results
             behind.result()
+
+    def _items(self) -> Iterator[Item]:
+        for job in self.jobs:
+            try:
+                items = self.command.load(job)
+            except Exception as error:
+                self._fail(job, error)
+                continue
+            while items:
+                yield items.pop(0)
 
     def _batches(self) -> Iterator[list[Item]]:
         """Images that can be solved together. Portraits wait for portraits, as long as memory allows."""
         waiting: dict[object, list[Item]] = {}
-        for job in self.jobs:
-            try:
-                item = self.command.load(job)
-            except Exception as error:
-                self._fail(job, error)
-                continue
+        for item in self._items():
             kind = item.kind
             if (len(waiting.get(kind, ())) + 1) * item.values > BATCH_VALUES and kind in waiting:
                 yield waiting.pop(kind)
             waiting.setdefault(kind, []).append(item)
-            full = len(waiting[kind]) >= self.batch_size or item.values > BATCH_VALUES
+            full = len(waiting[kind]) >= self.batch_size or _is_large(item)
             del item
             if full:
                 yield waiting.pop(kind)
@@ -128,8 +143,14 @@ class _Pipeline:
     def _write(self, results: list[tuple[Item, Result]]) -> None:
         while results and not self.disk_full:
             item, result = results.pop(0)
+            chips = self._solved.setdefault(item.job.source, {})
+            chips[item.chip] = item, result
+            if len(chips) < item.chips:
+                continue
+            del self._solved[item.job.source]
             try:
-                report = self.command.save(item, result)
+                ordered = [chips[n] for n in range(item.chips)]
+                report = self.command.save([each for each, _ in ordered], [each for _, each in ordered])
             except Exception as error:
                 self.disk_full = console.is_disk_full(error)
                 self._fail(item.job, error)
@@ -140,8 +161,10 @@ class _Pipeline:
                 console.say(report)
 
     def _fail(self, job: Job, error: Exception) -> None:
+        if job.source in self._failures:  # Another of its chips has said why.
+            return
         message = console.explain(error)
         named = any(str(path) in message for path in (job.source, *job.outputs.values()))
         console.complain(message if named else f"{job.source}: {message}")
-        self._failures.append(job)
+        self._failures.add(job.source)
         self.progress.update()

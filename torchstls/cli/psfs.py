@@ -2,15 +2,18 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchstls import psf as models
-from torchstls.cli.jobs import matches
+from torchstls.cli import console
+from torchstls.cli.inputs import matches
+from torchstls.io.checks import MAX_PIXELS
 from torchstls.io.picture import Picture
 from torchstls.io.psfs import MAX_TAPS, read_psf_picture
 
@@ -22,6 +25,9 @@ _MODELS: dict[str, tuple[str, int, Callable[[list[float], int], Tensor]]] = {
     "motion": ("LENGTH or LENGTH,ANGLE", 2, lambda v, ndim: models.motion(v[0], (*v, 0.0)[1])),
 }
 
+_FOCUSED = 1.5
+"""A stack runs through focus if its sharpest plane is this many times as sharp as its end planes."""
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -31,6 +37,7 @@ class Fit:
     taps: Tensor
     """(frames, channels, *space), with one channel if all share it."""
     ndim: int
+    notes: tuple[str, ...]
 
 
 def is_model(text: str) -> bool:
@@ -38,50 +45,115 @@ def is_model(text: str) -> bool:
     return bool(re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", text)) and not Path(text).is_file()
 
 
+def padded_alike(psfs: Sequence[Tensor], ndim: int) -> list[Tensor]:
+    """PSFs with zeros round them, so that their last `ndim` axes are of one size and their centres agree."""
+    sides = [max(psf.shape[-axis] for psf in psfs) for axis in range(1, ndim + 1)]
+
+    def margins(psf: Tensor) -> list[int]:
+        before = [side // 2 - n // 2 for side, n in zip(sides, psf.shape[::-1], strict=False)]
+        return [
+            m for b, side, n in zip(before, sides, psf.shape[::-1], strict=False) for m in (b, side - n - b)
+        ]
+
+    return [functional.pad(psf, margins(psf)) for psf in psfs]
+
+
 class GivenPsf:
     """Reads or builds the PSF at once, so that a bad one stops the run before any image is touched."""
 
     def __init__(self, options: Namespace) -> None:
         self._ndim: int | None = options.ndim
+        self._frames: bool = options.psf_frames
         self._model = options.psf[0] if len(options.psf) == 1 and is_model(options.psf[0]) else None
-        self.files: list[Path] = []
-        if self._model:
-            self._taps = _build(self._model, self._ndim)
-            return
-        self.files = [file for name in options.psf for file in matches(name) or [Path(name)]]
-        frames = [_read(file, options) for file in self.files]
-        if len({frame.shape[1:] for frame in frames}) > 1:
-            raise ValueError(
-                f"the files after --psf are frames of one PSF, but differ in size: {', '.join(options.psf)}"
-            )
-        self._taps = torch.cat(frames)
+        self.files = (
+            [] if self._model else [file for name in options.psf for file in matches(name) or [Path(name)]]
+        )
+        limit = MAX_TAPS if options.max_pixels == MAX_PIXELS else options.max_pixels
+        self.pictures = [read_psf_picture(file, options.psf_part, limit) for file in self.files]
+        self._each = (
+            [_build(self._model, self._ndim)]
+            if self._model
+            else [_taps(p, options, len(self.files) > 1) for p in self.pictures]
+        )
 
     def fit(self, picture: Picture) -> Fit:
-        taps, sizes = self._taps, dict(zip(picture.axes, picture.pixels.shape, strict=True))
-        stacked = "Z" in sizes or "Q" in sizes
+        sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+        stacked = "Y" in sizes and ("Z" in sizes or "Q" in sizes)
         if self._ndim == 3 and not stacked:
-            raise ValueError(f"its axes, {picture.axes}, hold no volume; if they should, give --axes ZYX")
-        if self._model and "Y" not in sizes:
-            taps = _build(self._model, 1)
+            raise ValueError(f"its axes, {picture._layout}, hold no volume; {_for_a_volume(picture)}")
+        if picture._table and self._ndim == 2:
+            raise ValueError(
+                "it is a table of spectra; leave out --ndim 2, or give --axes YX if it is an image"
+            )
+        taps = _build(self._model, 1) if self._model and "Y" not in sizes else self._joined(sizes["C"])
         channels, planes, rows, columns = taps.shape[1:]
         # A bare array cannot say whether its leading axis is channels or planes, so the image decides.
         deep = planes > 1 and ("Z" in sizes or (stacked and (channels > 1 or planes != sizes["C"])))
         ndim = self._ndim or (1 if "Y" not in sizes else 3 if deep else 2)
-        if (planes == 1 and channels not in (1, sizes["C"])) if ndim == 3 else channels == 1:
+        notes: tuple[str, ...] = ()
+        if ndim == 2 and planes > 1 and (channels > 1 or planes != sizes["C"]) and self._has_depth(taps):
+            focus = _sharpness(taps).argmax(-1)
+            taps = taps.take_along_dim(focus.view(1, -1, 1, 1, 1), 2)
+            notes = (f"PSF in focus at plane {' and '.join(map(str, (focus + 1).tolist()))} of {planes}",)
+        elif (planes == 1 and channels not in (1, sizes["C"])) if ndim == 3 else channels == 1:
             taps = taps.transpose(1, 2)
         if ndim == 1 and columns == 1:
             taps = taps.transpose(3, 4)
         if taps.shape[1] not in (1, sizes["C"]) or any(n > 1 for n in taps.shape[2:-ndim]):
-            shape = "×".join(str(n) for n in (channels, planes) if n > 1) + f"×{rows}×{columns}"
+            shape = "×".join(str(n) for n in (channels, planes, rows, columns) if n > 1)
+            as_frames = ndim > 1 and min(channels, planes) == 1 and len(taps) == 1
             raise ValueError(
-                f"a PSF of {shape.lstrip('×')} does not fit a {ndim}-D image with {sizes['C']} channel(s); "
-                "give --psf-frames if it holds frames of one PSF, or --ndim 3 for a volume"
+                f"a PSF of {shape} does not fit a {ndim}-D image with {sizes['C']} channel(s); "
+                + "give --psf-frames if it holds frames of one PSF, or else " * as_frames
+                + f"give a {ndim}-D PSF for all channels or one for each"
             )
         picture = picture.arranged(ndim)
         # A model's tails reach four widths each way, so this blur is wider than the picture.
         if self._model and max(taps.shape) > 8 * max(picture.pixels.shape[-ndim:]) + 1:
             raise ValueError(f"the PSF {self._model} is wider than the image; its numbers are in pixels")
-        return Fit(picture, taps.reshape(*taps.shape[:2], *taps.shape[-ndim:]), ndim)
+        return Fit(picture, taps.reshape(*taps.shape[:2], *taps.shape[-ndim:]), ndim, notes)
+
+    def _joined(self, channels: int) -> Tensor:
+        """The files as one PSF: each for a channel if there are just so many, and otherwise as its frames."""
+        each, names = self._each, ", ".join(map(str, self.files))
+        if len(each) == channels > 1 and not self._frames and all(taps.shape[:2] == (1, 1) for taps in each):
+            console.complain(
+                f"the PSFs {names} serve one channel each, in that order; "
+                "give --psf-frames if they are frames of one PSF",
+                "warning",
+            )
+            return torch.cat(padded_alike(each, 3), 1)
+        if len({taps.shape[1:] for taps in each}) > 1:
+            raise ValueError(
+                f"the files after --psf differ in size, so they are not frames of one PSF, and nor are they "
+                f"one for each of {channels} channel(s): {names}"
+            )
+        return torch.cat(each)
+
+    def _has_depth(self, taps: Tensor) -> bool:
+        """Whether the planes go through focus: a model's do, or the file says so, or they show it."""
+        sharpness = _sharpness(taps)
+        shown = (sharpness.amax(-1) > _FOCUSED * sharpness[:, [0, -1]].amax(-1)).all()
+        return all("Z" in picture.axes for picture in self.pictures) or bool(shown)
+
+
+def _sharpness(taps: Tensor) -> Tensor:
+    """For each channel and plane, the energy that neighbouring taps share, as their noise does not."""
+    light = taps.mean(0)
+    light = light - light.flatten(1).median(1).values.view(-1, 1, 1, 1)
+    return (light[..., 1:] * light[..., :-1]).sum((-2, -1))
+
+
+def _for_a_volume(picture: Picture) -> str:
+    """What to do about --ndim 3 for a picture that has no depth."""
+    other = [axis for axis in picture._layout if axis not in "YX"]
+    if (
+        not other
+        or "Y" not in picture.axes
+        or (picture.colour != "grey" and other == ["C"] and picture._layout[-1] == "C")
+    ):
+        return "leave out --ndim 3"
+    return f"if they should, give --axes {re.sub('[^TCZYX]', 'Q', picture._layout.replace(other[0], 'Z'))}"
 
 
 def _build(text: str, ndim: int | None) -> Tensor:
@@ -105,14 +177,13 @@ def _build(text: str, ndim: int | None) -> Tensor:
     return taps.reshape((1,) * (5 - taps.ndim) + taps.shape)
 
 
-def _read(path: Path, options: Namespace) -> Tensor:
+def _taps(picture: Picture, options: Namespace, several: bool) -> Tensor:
     """A file's taps as (frames, channels, planes, rows, columns). Axes such as time count as frames."""
-    picture = read_psf_picture(path, options.psf_part, min(options.max_pixels, MAX_TAPS))
-    ndim = 3 if "Z" in picture.axes or "Q" in picture.axes else 2 if "Y" in picture.axes else 1
+    ndim = 1 if "Y" not in picture.axes else 3 if "Z" in picture.axes or "Q" in picture.axes else 2
     taps = torch.from_numpy(picture.arranged(ndim).pixels)
     taps = taps.reshape(-1, taps.shape[-ndim - 1], *[1] * (3 - ndim), *taps.shape[-ndim:])
     if picture.header is None and ndim == 2:
         taps = taps.transpose(1, 2)
-    if not options.psf_frames or len(taps) > 1:
+    if not options.psf_frames or len(taps) > 1 or (several and "Z" in picture.axes):
         return taps
     return taps.transpose(0, 2 if taps.shape[2] > 1 and (options.ndim != 3 or taps.shape[1] == 1) else 1)

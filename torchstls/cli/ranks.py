@@ -1,11 +1,14 @@
 """This process's place among those that `torchrun` started, and its device."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 
 import torch
 from torch import distributed
+
+from torchstls.cli import console
 
 _PATIENCE = timedelta(days=20)
 
@@ -21,6 +24,12 @@ class Rank:
     def current(cls) -> "Rank":
         if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
             return cls()
+        if not distributed.is_torchelastic_launched():
+            if os.environ["WORLD_SIZE"] != "1":
+                console.complain(
+                    "RANK is set, but not by torchrun, so this process takes every file", "warning"
+                )
+            return cls()
         rank = cls(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]))
         if not 0 <= rank.index < rank.count:
             raise ValueError(f"the environment has RANK={rank.index}, outside WORLD_SIZE={rank.count}")
@@ -28,7 +37,7 @@ class Rank:
 
     def wait_for_all(self) -> None:
         """torchrun stops every rank when one exits with an error, so none may exit until all are done."""
-        if self.count == 1 or not distributed.is_torchelastic_launched():
+        if self.count == 1:
             return
         store, _, _ = next(distributed.rendezvous("env://", timeout=_PATIENCE))
         attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
@@ -37,8 +46,14 @@ class Rank:
         store.wait(keys, _PATIENCE)
 
 
-def choose_device(name: str) -> torch.device:
-    """The device of this name. "auto" is the best there is, and plain "cuda" a GPU for each local rank."""
+def choose_device(name: str, here: bool = True) -> torch.device:
+    """The device of this name. "auto" is the best there is, and plain "cuda" a GPU for each local rank.
+
+    Of a device that is not `here` nothing is known, so "auto" is its CPU.
+    """
+    if not here:
+        with suppress(RuntimeError):
+            return torch.device("cpu" if name == "auto" else name)
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
     if name == "cuda" and torch.cuda.is_available():

@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentTypeError
 from pathlib import Path
 
-from torchstls.io.formats import suffix_of
+from torchstls.io.formats import SUFFIXES, suffix_of, writer_of
 
 
 def _number(text: str) -> float:
@@ -41,6 +41,7 @@ def part(text: str) -> int | str:
 
 def suffix(text: str) -> str:
     ending = "." + text.lower().removeprefix(".")
-    if suffix_of(Path("image" + ending)) != ending:
-        raise ArgumentTypeError(f"expected png, jpg, tif, fits or npy, not {text!r}")
+    name = Path("image" + ending)
+    if writer_of(name) is None or ending.removeprefix(".ome") != suffix_of(name):
+        raise ArgumentTypeError(f"expected one of {SUFFIXES.replace('.', '')} or ome.tif, not {text!r}")
     return ending

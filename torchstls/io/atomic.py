@@ -4,6 +4,8 @@ import errno
 import hashlib
 import os
 import secrets
+import shutil
+import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -17,10 +19,8 @@ def atomic_write(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
     target = path.resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"{path}: it is not a regular file, so it cannot be replaced")
-    draft = target.with_name(f"{_draft_stem(target)}.{secrets.token_hex(4)}")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with open(draft, "xb") as file:
+    with _draft(path) as draft:
+        with open(draft, "xb+") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -28,11 +28,34 @@ def atomic_write(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
             draft.replace(target)
         else:
             _publish(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+
+
+@contextmanager
+def atomic_folder(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """The same for a folder. One that it replaces is deleted only once the new one has its name."""
+    target = path.resolve()
+    with _draft(path) as old, _draft(path) as draft:
+        if target.exists() and not overwrite:
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
+        yield draft
+        if overwrite and target.exists():
+            target.rename(old)
+        draft.rename(target)
+
+
+def check_places(paths: Iterable[Path]) -> None:
+    """Raise now if a file of any of these names could not be made. Nothing is left behind."""
+    tried: set[Path] = set()
+    for path in paths:
+        target = Path(os.path.realpath(path))
+        folder = next(folder for folder in target.parents if os.path.exists(folder))
+        with _blaming(path):
+            for name in target.relative_to(folder).parts:
+                with suppress(FileNotFoundError):
+                    (folder / name).lstat()  # The file system says whether the name is too long.
+            if folder not in tried:
+                tempfile.TemporaryFile(dir=folder).close()
+                tried.add(folder)
 
 
 def remove_drafts(paths: Iterable[Path]) -> None:
@@ -43,7 +66,37 @@ def remove_drafts(paths: Iterable[Path]) -> None:
     for folder, wanted in stems.items():
         for draft in folder.glob(".torchstls-*"):
             if draft.stem in wanted:
-                draft.unlink(missing_ok=True)
+                _remove(draft)
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    """A hidden name beside `path`. Whatever still has that name at the end is deleted."""
+    target = path.resolve()
+    draft = target.with_name(f"{_draft_stem(target)}.{secrets.token_hex(4)}")
+    try:
+        with _blaming(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield draft
+    finally:
+        _remove(draft)
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """An error names the file that was asked for, and not its draft."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def _remove(draft: Path) -> None:
+    with suppress(OSError):
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        else:
+            draft.unlink()
 
 
 def _draft_stem(target: Path) -> str:

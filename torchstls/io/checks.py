@@ -2,8 +2,10 @@
 
 import importlib
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from os import PathLike
 from types import ModuleType
 
@@ -15,6 +17,26 @@ DEFLATE_RATIO = 1032
 
 Part = int | str | None
 """Which of the images in a file: its number from 0, or its name."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader is asked for."""
+
+    max_pixels: int = MAX_PIXELS
+    part: Part = None
+    axes: str | None = None
+    whole: bool = False
+    """Whether the caller takes every chip of a mosaic, and keeps the colours of a Bayer frame apart."""
+    lazy: bool = False
+    """Whether the pixels may be a Dask array."""
+    remedy: str = "choose with --part (part= in Python)"
+    """How the user asks for another of a file's images."""
+
+    def passed_over(self, path: PathLike[str], what: str) -> None:
+        """Say which of a file's images were left, unless the user chose."""
+        if self.part is None:
+            warnings.warn(f"{path}: {what}; {self.remedy}", stacklevel=2)
 
 
 def check_size(shape: Sequence[int], max_pixels: int) -> None:
@@ -74,6 +96,8 @@ def reading(path: str | PathLike[str]) -> Iterator[None]:
         if isinstance(error, OSError) and error.filename is not None:
             raise  # The file is missing or locked, which says nothing about its content.
         cause = " ".join(str(error).split()) or type(error).__name__
-        if type(error) is not ValueError:
+        if isinstance(error, NotImplementedError):
+            cause = f"it uses a part of its format that torchstls does not read ({cause})"
+        elif type(error) is not ValueError:
             cause = f"it is damaged or truncated ({cause})"
         raise ValueError(f"{path}: {cause}") from error

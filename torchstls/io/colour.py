@@ -1,4 +1,4 @@
-"""The sRGB transfer curve, and inks as light."""
+"""The sRGB transfer curve, premultiplied alpha, and inks as light."""
 
 import io
 from dataclasses import replace
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstls.io.picture import Picture, plane, transposed
+from torchstls.io.storage import Storage
 
 
 def srgb_to_linear(encoded: Tensor) -> Tensor:
@@ -32,9 +33,27 @@ def white_level(picture: Picture) -> float:
     if pixels.dtype in (np.uint8, np.uint16):
         bits = picture._storage.bits if picture._storage else None
         return 2 ** (bits or 8 * pixels.itemsize) - 1
-    top = float(np.max(pixels, where=np.isfinite(pixels), initial=0))
+    known = np.isfinite(pixels) if picture.missing is None else np.isfinite(pixels) & ~picture.missing
+    top = float(np.where(known, pixels, 0).max())
     # Noise and ringing overshoot white, but not by half.
     return next((white for white in (1, 255, 65535) if top <= 1.5 * white), top)
+
+
+def coverage(picture: Picture) -> np.ndarray:
+    """What a premultiplied file's colours are multiplied by. Where nothing shows, they are left alone."""
+    assert picture.alpha is not None
+    alpha = picture.alpha.take([0], picture.axes.index("C"))
+    return np.where(alpha > 0, alpha / (picture._storage or Storage(alpha.dtype)).opaque, 1)
+
+
+def unmultiplied(picture: Picture) -> Picture:
+    """The picture with its colours as they show, if its file holds them multiplied by alpha."""
+    if not picture._premultiplied or picture.alpha is None:
+        return replace(picture, _premultiplied=False)
+    pixels, storage = np.empty_like(picture.pixels), picture._storage or Storage(picture.pixels.dtype)
+    if Storage(storage.dtype, storage.bits).pack(picture.pixels / coverage(picture), pixels).clipped:
+        return replace(picture, _premultiplied=False)  # Colours above their alpha were never multiplied.
+    return replace(picture, pixels=pixels)
 
 
 def cmyk_to_rgb(picture: Picture) -> Picture:

@@ -1,6 +1,7 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
 import codecs
+import re
 from pathlib import Path
 
 MAX_TEXT_BYTES = 1 << 28
@@ -31,6 +32,13 @@ def read_text(path: Path, errors: str = "strict") -> str:
         raise ValueError(f"line {line} is not Unicode text; save the file as UTF-8") from None
     # Old Windows programs end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def read_lines(path: Path) -> tuple[list[str], str]:
+    """A file's lines with their own ends, and the encoding that gives its bytes back, in any code page."""
+    raw = path.read_bytes()
+    encoding = _encoding(raw)
+    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n|\Z)", raw.decode(encoding, "surrogateescape")), encoding
 
 
 def _encoding(raw: bytes) -> str:

@@ -1,63 +1,98 @@
 """JPEG, by Pillow."""
 
 import io
+import struct
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-import numpy as np
-from PIL import Image, JpegImagePlugin
+from PIL import JpegImagePlugin
 
-from torchstls.io.checks import check_complete, check_size
-from torchstls.io.orientation import with_exif
-from torchstls.io.picture import Colour, Picture, assemble, plane
+from torchstls.io import pillow
+from torchstls.io.checks import Request, check_complete, check_size
+from torchstls.io.instrument import positive, whole_dots
+from torchstls.io.orientation import with_notes
+from torchstls.io.picture import Picture
 
 QUALITY = 98
 """With colour at full resolution, this keeps the fine detail that deblurring has just recovered."""
 
-_MODES: dict[Colour, str] = {"grey": "L", "rgb": "RGB", "cmyk": "CMYK"}
 _END_OF_IMAGE = b"\xff\xd9"
+_IPTC = 0x0404
+_LARGEST_NOTE = 65500
+"""A segment holds 65,533 bytes, some of which name its content."""
+
+_JFIF_UNITS = {1: 1.0, 2: 1 / 2.54}
+"""In inches, by the byte at `_JFIF_UNIT`."""
+_JFIF_UNIT = 13
 
 
 @dataclass(frozen=True)
 class Header:
-    notes: dict[str, bytes]
+    comment: bytes | None
 
 
-def read(path: Path, max_pixels: int) -> Picture:
+def read(path: Path, request: Request) -> Picture:
     raw = path.read_bytes()
     stream = io.BytesIO(raw)
-    # `Image.open` would apply Pillow's own, much lower limit, which can be changed only for a whole process.
-    with JpegImagePlugin.JpegImageFile(stream) as image:
-        check_size(image.size[::-1], max_pixels)
+    try:
+        # `Image.open` would apply Pillow's own, much lower limit, which is one for the whole process.
+        image = JpegImagePlugin.JpegImageFile(stream)
+    except SyntaxError as error:
+        if "cannot handle" in str(error):  # As for 12 bits.
+            raise NotImplementedError(error) from None
+        raise
+    with image:
+        check_size(image.size[::-1], request.max_pixels)
         if raw.find(_END_OF_IMAGE, stream.tell()) < 0:
             raise ValueError("it is truncated: it ends before its last row")
         check_complete(image.width * image.height / 64 / 8, len(raw))  # A block takes at least a bit.
-        array, info = np.array(image), image.info
-        colour = next(colour for colour, mode in _MODES.items() if mode == image.mode)
-    notes = {
-        key: info[key] for key in ("comment", "xmp") if b":Orientation" not in info.get(key, b":Orientation")
-    }
-    picture = assemble(
-        array,
-        "YXC"[: array.ndim],
-        colour=colour,
-        dpi=(float(info["dpi"][0]), float(info["dpi"][1])) if "dpi" in info else None,
-        profile=info.get("icc_profile"),
-        header=Header(notes),
-    )
-    return with_exif(picture, info.get("exif"))
+        info = image.info
+        iptc = info.get("photoshop", {}).get(_IPTC)
+        picture = pillow.decoded(image, dpi=_dpi(image), header=Header(info.get("comment")), _iptc=iptc)
+    return with_notes(picture, info.get("exif"), info.get("xmp"))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
-    array = plane(replace(picture, alpha=None), "JPEG")
-    if picture.alpha is not None:
-        warnings.warn("JPEG has no alpha channel, so it is left out; PNG and TIFF keep it", stacklevel=3)
-    traits: dict[str, Any] = {"dpi": picture.dpi, "icc_profile": picture.profile, "exif": picture._exif}
-    traits = {key: value for key, value in traits.items() if value}
-    traits |= picture.header.notes if picture.header else {}
-    image, buffer = Image.frombytes(_MODES[picture.colour], array.shape[1::-1], array.data), io.BytesIO()
-    # Given a real file, Pillow writes past Python's buffer, and a short write on a full disk can go unseen.
-    image.save(buffer, "JPEG", quality=QUALITY, subsampling="4:4:4", **traits)
-    file.write(buffer.getbuffer())
+    densities = {unit: whole_dots(picture.dpi, inches, 65535) for unit, inches in _JFIF_UNITS.items()}
+    unit = next((unit for unit, dots in densities.items() if dots), None)
+    iptc = _fitting("IPTC", picture._iptc)
+    encoded = pillow.encoded(
+        picture,
+        "JPEG",
+        quality=QUALITY,
+        subsampling="4:4:4",
+        dpi=densities[unit] if unit else None,
+        icc_profile=picture.profile,
+        exif=_fitting("EXIF", picture._exif),
+        xmp=_fitting("XMP", picture._xmp),
+        extra=iptc and _photoshop_segment(iptc),
+        comment=picture.header.comment if picture.header else None,
+    )
+    if unit:  # Pillow knows only inches.
+        encoded[_JFIF_UNIT] = unit
+    file.write(encoded)
+
+
+def _dpi(image: JpegImagePlugin.JpegImageFile) -> tuple[float, float] | None:
+    """The density in JFIF or else in EXIF. Pillow would make one up where neither states it."""
+    if image.info.get("jfif_unit") in _JFIF_UNITS:
+        density, inches = image.info["jfif_density"], _JFIF_UNITS[image.info["jfif_unit"]]
+    else:
+        exif = image.getexif()
+        density, inches = (exif.get(282), exif.get(283)), _JFIF_UNITS.get(exif.get(296, 2) - 1, 0)
+    across, down = map(positive, density)
+    return (across / inches, down / inches) if across and down and inches else None
+
+
+def _fitting(name: str, note: bytes | None) -> bytes | None:
+    if note and len(note) > _LARGEST_NOTE:
+        warnings.warn(f"the {name} is too large for JPEG, so it is left out; TIFF keeps it", stacklevel=2)
+        return None
+    return note
+
+
+def _photoshop_segment(iptc: bytes) -> bytes:
+    body = b"Photoshop 3.0\x008BIM" + struct.pack(">HHI", _IPTC, 0, len(iptc)) + iptc + bytes(len(iptc) % 2)
+    return b"\xff\xed" + struct.pack(">H", len(body) + 2) + body

@@ -9,23 +9,25 @@ from typing import IO, BinaryIO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from torchstls.io.checks import Part, check_complete, check_size, select_psf
+from torchstls.io.checks import Request, check_complete, check_size, select_psf
 from torchstls.io.picture import Picture, from_array, joined
 
 
-def read(path: Path, max_pixels: int) -> Picture:
+def read(path: Path, request: Request) -> Picture:
     with open(path, "rb") as file:
-        return from_array(_load(file, path.stat().st_size, max_pixels))
+        return from_array(_load(file, path.stat().st_size, request.max_pixels))
 
 
-def read_archive(path: Path, max_pixels: int, part: Part) -> Picture:
+def read_archive(path: Path, request: Request) -> Picture:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise ValueError("it is a zip archive with no NumPy arrays; save a spreadsheet as CSV")
-        member = members[select_psf([member.filename.removesuffix(".npy") for member in members], part)]
+        member = members[
+            select_psf([member.filename.removesuffix(".npy") for member in members], request.part)
+        ]
         with archive.open(member) as file:
-            return from_array(_load(file, member.file_size, max_pixels))
+            return from_array(_load(file, member.file_size, request.max_pixels))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

@@ -1,14 +1,18 @@
-"""The orientation tag of EXIF and TIFF. Pictures are turned upright, since a PSF is given as one sees it."""
+"""Orientation, in EXIF, TIFF or XMP. Pictures are turned upright, since a PSF is given as one sees it."""
 
+import re
+import struct
 from dataclasses import replace
 
 import numpy as np
 
-from torchstls.io.picture import Picture
+from torchstls.io.picture import Picture, mapped
 
 ORIENTATION = 274
 
+_ACROSS, _DOWN = 282, 283
 _MARK = b"Exif\0\0"
+_IN_XMP = re.compile(rb"""(tiff:Orientation\s*(?:=\s*["']|>)\s*)(\d)""")
 _FLIPS = {2: (-1,), 3: (-2, -1), 4: (-2,), 5: (), 6: (-1,), 7: (-2, -1), 8: (-2,)}
 
 
@@ -20,23 +24,34 @@ def upright(picture: Picture, orientation: int) -> Picture:
     def turn(array: np.ndarray) -> np.ndarray:
         return np.flip(array.swapaxes(-2, -1) if orientation > 4 else array, _FLIPS[orientation]).copy()
 
-    alpha = None if picture.alpha is None else turn(picture.alpha)
     dpi = picture.dpi[::-1] if picture.dpi and orientation > 4 else picture.dpi
-    return replace(picture, pixels=turn(picture.pixels), alpha=alpha, dpi=dpi)
+    return replace(mapped(picture, turn), dpi=dpi)
 
 
-def with_exif(picture: Picture, block: bytes | None) -> Picture:
-    """The picture upright, with the rest of its EXIF block."""
-    if not block:
-        return picture
+def stated(tag: int | None, xmp: bytes | None) -> int:
+    """The orientation that a file's tag gives, or failing that its XMP."""
+    found = _IN_XMP.search(xmp or b"")
+    return tag or (int(found[2]) if found else 1)
+
+
+def reset(xmp: bytes | None) -> bytes | None:
+    """XMP for the upright picture, which a viewer must not turn again."""
+    return xmp and _IN_XMP.sub(rb"\g<1>1", xmp)
+
+
+def with_notes(picture: Picture, block: bytes | None, xmp: bytes | None) -> Picture:
+    """The picture upright, with its EXIF block and its XMP brought up to date."""
     from PIL import Image
 
     exif = Image.Exif()
     try:
-        exif.load(block)
-    except SyntaxError:  # Viewers pass over a block that is not EXIF, and show the picture as it is stored.
-        return picture
-    orientation = exif.pop(ORIENTATION, 1)
-    if orientation not in _FLIPS:  # Untouched, a camera maker's notes keep their offsets.
-        return replace(picture, _exif=_MARK + block.removeprefix(_MARK))
-    return replace(upright(picture, orientation), _exif=exif.tobytes())
+        exif.load(block or b"")
+    except (SyntaxError, struct.error):  # Viewers pass over a block that is not EXIF.
+        exif, block = Image.Exif(), None
+    tag = exif.pop(ORIENTATION, None)
+    if tag in _FLIPS:  # Otherwise the block is untouched, so that a camera maker's notes keep their offsets.
+        if tag > 4 and _ACROSS in exif and _DOWN in exif:
+            exif[_ACROSS], exif[_DOWN] = exif[_DOWN], exif[_ACROSS]
+        block = exif.tobytes()
+    block = block and _MARK + block.removeprefix(_MARK)
+    return replace(upright(picture, stated(tag, xmp)), _exif=block, _xmp=reset(xmp))

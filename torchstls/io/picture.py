@@ -1,11 +1,13 @@
 """An image, with what its file says about it."""
 
 import string
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
+from torchstls.io.instrument import Optics, Step, dots_per_inch
 from torchstls.io.storage import Storage
 
 Colour = Literal["grey", "rgb", "cmyk"]
@@ -27,6 +29,12 @@ class Picture:
         dpi: Pixels per inch along X and Y, or None.
         profile: The ICC colour profile, or None.
         header: Whatever else the format holds. For FITS, `header.cards` is the astropy header.
+        spacing: The pixel size and z step that the file states, as `(size, unit)` under "X", "Y" and "Z".
+            Lengths are in "um" and angles in "arcsec". A photograph's `dpi` is for printing, and is not here.
+        oversampling: How many of these pixels span one of the detector's, if a PSF's file says so.
+        optics: `numerical_aperture`, `immersion_index` and `emission_wavelengths`, as far as they are stated.
+        missing: True where the file says that it has no data, or None if it has them all.
+        saturation: The value at which the sensor clips, if the file tells.
     """
 
     pixels: np.ndarray = field(repr=False)
@@ -36,21 +44,44 @@ class Picture:
     dpi: tuple[float, float] | None = None
     profile: bytes | None = field(default=None, repr=False)
     header: Any = field(default=None, repr=False)
+    spacing: Mapping[str, Step] = field(default_factory=dict)
+    oversampling: float | None = None
+    optics: Optics = field(default=Optics(), repr=False)
+    missing: np.ndarray | None = field(default=None, repr=False)
+    saturation: float | None = None
     _layout: str = field(default="", repr=False)
     """The axes that the file has, in its order."""
     _storage: Storage | None = field(default=None, repr=False)
     """Set where the file's numbers are more than `pixels.dtype` tells."""
     _exif: bytes | None = field(default=None, repr=False)
+    _xmp: bytes | None = field(default=None, repr=False)
+    _iptc: bytes | None = field(default=None, repr=False)
+    _premultiplied: bool = field(default=False, repr=False)
+    """Whether the file holds colours multiplied by alpha, which `pixels` are not."""
+    _linear: bool = field(default=False, repr=False)
+    """Whether this is a photograph in linear light, which needs the sRGB curve to be shown."""
+    _bayer: bool = field(default=False, repr=False)
+    """Whether each 2×2 block of pixels lies under four colour filters."""
+    _chips: tuple["Picture", ...] = field(default=(), repr=False)
+    """The rest of a mosaic, on its way to or from a file."""
+    _table: tuple["Picture", list[int]] | None = field(default=None, repr=False)
+    """The whole table that these spectra came from, and their columns in it."""
 
-    def arranged(self, ndim: int) -> Self:
+    def arranged(self, ndim: int) -> "Picture":
         """A view for `restore(..., ndim=ndim)`: 2 takes a stack plane by plane, and 3 as a volume."""
         depth = "Z" if "Z" in self.axes else "Q"
         space = {1: "X", 2: "YX", 3: depth + "YX"}.get(ndim)
         if space is None or not set(space) <= set(self.axes):
             raise ValueError(f"an image with axes {self._layout} does not have {ndim} axes of space")
         axes = "".join(axis for axis in self.axes if axis not in "C" + space) + "C" + space
-        alpha = None if self.alpha is None else transposed(self.alpha, self.axes, axes)
-        return replace(self, pixels=transposed(self.pixels, self.axes, axes), alpha=alpha, axes=axes)
+        return replace(mapped(self, lambda array: transposed(array, self.axes, axes)), axes=axes)
+
+
+def mapped(picture: Picture, change: Callable[[np.ndarray], np.ndarray]) -> Picture:
+    """The picture with one change made to each of its arrays."""
+    arrays = {name: getattr(picture, name) for name in ("pixels", "alpha", "missing")}
+    changed: dict[str, Any] = {name: change(array) for name, array in arrays.items() if array is not None}
+    return replace(picture, **changed)
 
 
 def assemble(array: np.ndarray, layout: str, alphas: int = 0, **traits: Any) -> Picture:
@@ -71,6 +102,7 @@ def assemble(array: np.ndarray, layout: str, alphas: int = 0, **traits: Any) -> 
     pixels, alpha = transposed(array, layout, axes), None
     if alphas:
         pixels, alpha = np.split(pixels, [-alphas], axes.index("C"))
+    traits["dpi"] = traits.get("dpi") or dots_per_inch(traits.get("spacing", {}))
     return Picture(pixels, axes, alpha, _layout=layout, **traits)
 
 
@@ -94,6 +126,12 @@ def check_plane(picture: Picture, kind: str) -> None:
     if sizes.pop("C") != COLOURS[picture.colour] or any(n > 1 for a, n in sizes.items() if a not in "YX"):
         shape = "×".join(map(str, picture.pixels.shape))
         raise ValueError(f"{kind} cannot hold a {shape} image with axes {picture.axes}; write a TIFF")
+    if alphas(picture) > 1:
+        raise ValueError(f"{kind} cannot hold {alphas(picture)} alpha channels; write a TIFF")
+
+
+def alphas(picture: Picture) -> int:
+    return 0 if picture.alpha is None else picture.alpha.shape[picture.axes.index("C")]
 
 
 def transposed(array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
@@ -102,6 +140,14 @@ def transposed(array: np.ndarray, axes: str, wanted: str) -> np.ndarray:
     array = array.squeeze(tuple(n for n, axis in enumerate(axes) if axis not in wanted))
     array = array.transpose([kept.index(axis) for axis in wanted if axis in kept])
     return np.expand_dims(array, [n for n, axis in enumerate(wanted) if axis not in kept])
+
+
+def named_layout(layout: str, kind: str) -> str:
+    """`layout` in the letters of OME. A stack of no stated meaning becomes depth, or failing that time."""
+    spare = [axis for axis in "TZ" if axis not in layout]
+    if sum(axis not in "TCZYX" for axis in layout) > len(spare):
+        raise ValueError(f"{kind} cannot hold the axes {layout.upper()}; write a plain TIFF")
+    return "".join(axis if axis in "TCZYX" else spare.pop() for axis in reversed(layout))[::-1]
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:
@@ -119,19 +165,17 @@ def from_array(array: np.ndarray, layout: str | None = None, **traits: Any) -> P
     return assemble(array, layout, colour="rgb" if rgb else "grey", **traits)
 
 
-def relabelled(picture: Picture, layout: str) -> Picture:
-    """The same file, with its axes taken to be `layout`."""
+def relabelled(picture: Picture, layout: str, keep_alpha: bool = False) -> Picture:
+    """The same file, with its axes taken to be `layout`, and unless told otherwise with no band as alpha."""
     array, letters = joined(picture), layout.replace("Q", "")
     sound = set(letters) <= set("TCZYX") and len(set(letters)) == len(letters) and "X" in letters
     if not sound or len(layout) != array.ndim:
         raise ValueError(
             f"axes {layout!r} do not fit its shape {array.shape}: give each axis one of T, C, Z, Y, X, Q"
         )
-    if layout == picture._layout:
-        return picture
-    if "C" in picture._layout and layout.find("C") == picture._layout.index("C"):
-        alphas = 0 if picture.alpha is None else picture.alpha.shape[picture.axes.index("C")]
-        new, colour = assemble(array, layout, alphas), picture.colour
+    same_channels = "C" in picture._layout and layout.find("C") == picture._layout.index("C")
+    if same_channels and (keep_alpha or picture.alpha is None):
+        new, colour = assemble(array, layout, alphas(picture)), picture.colour
     else:
         new = from_array(array, layout)
         colour = new.colour

@@ -13,9 +13,10 @@ import imagecodecs
 import numpy as np
 from PIL import Image
 
-from torchstls.io.checks import DEFLATE_RATIO, check_complete, check_size
+from torchstls.io.checks import DEFLATE_RATIO, Request, check_complete, check_size
 from torchstls.io.colour import cmyk_to_rgb
-from torchstls.io.orientation import with_exif
+from torchstls.io.instrument import whole_dots
+from torchstls.io.orientation import with_notes
 from torchstls.io.picture import Picture, assemble, plane
 
 _SIGNATURE = 8
@@ -23,7 +24,10 @@ _AFTER_HEADER = 33
 _SAMPLES = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}
 _STILL_TRUE = {b"gAMA", b"cHRM", b"sRGB", b"cICP", b"pHYs", b"sCAL", b"oFFs", b"tEXt", b"zTXt", b"iTXt"}
 _INCH = 0.0254
-_LARGEST_PROFILE = 1 << 26
+_LARGEST_NOTE = 1 << 26
+_XMP = b"XML:com.adobe.xmp\0"
+_HEX_EXIF = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
+"""ImageMagick keeps EXIF in a text chunk."""
 
 # libpng remarks on how it is called for every interlaced file, and then decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda record: "Interlace handling" not in record.getMessage())
@@ -35,10 +39,10 @@ class Header:
     bilevel: bool = False
 
 
-def read(path: Path, max_pixels: int) -> Picture:
+def read(path: Path, request: Request) -> Picture:
     with open(path, "rb") as file:
         width, height, depth, kind = struct.unpack(">16xIIBB", file.read(26))
-    check_size((height, width), max_pixels)
+    check_size((height, width), request.max_pixels)
     raw = path.read_bytes()
     chunks = [(name, bytes(body)) for name, body in _chunks(raw) if name != b"IDAT"]
     check_complete(width * height * _SAMPLES[kind] * depth / 8 / DEFLATE_RATIO, len(raw))
@@ -51,8 +55,15 @@ def read(path: Path, max_pixels: int) -> Picture:
         across, down = struct.unpack(">IIx", found[b"pHYs"])
         dpi = across * _INCH, down * _INCH
     if b"iCCP" in found:
-        profile = zlib.decompressobj().decompress(found[b"iCCP"].partition(b"\0")[2][1:], _LARGEST_PROFILE)
-    kept = [(name, body) for name, body in chunks if name in _STILL_TRUE and b":Orientation" not in body]
+        profile = _inflated(found[b"iCCP"].partition(b"\0")[2][1:])
+    kept, exif, xmp = [], found.get(b"eXIf"), None
+    for name, body in chunks:
+        if body.startswith(_XMP):
+            xmp = _text(name, body)
+        elif body.startswith(_HEX_EXIF):
+            exif = exif or bytes.fromhex(_text(name, body).split(maxsplit=2)[2].decode())
+        elif name in _STILL_TRUE:
+            kept.append((name, body))
 
     array = imagecodecs.png_decode(raw)  # Palettes, depths under 8 and transparent colours are expanded.
     samples = array.size // (width * height)
@@ -65,7 +76,7 @@ def read(path: Path, max_pixels: int) -> Picture:
         profile=profile,
         header=Header(kept, bilevel=depth == 1 and samples == 1),
     )
-    return with_exif(picture, found.get(b"eXIf"))
+    return with_notes(picture, exif, xmp)
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
@@ -73,12 +84,14 @@ def write(file: BinaryIO, picture: Picture) -> None:
         picture = cmyk_to_rgb(picture)
     header, array = picture.header or Header([]), plane(picture, "PNG")
     chunks = [(name, body) for name, body in header.chunks if not (picture.dpi and name == b"pHYs")]
-    if picture.dpi:
-        chunks.append((b"pHYs", struct.pack(">IIB", *(round(dots / _INCH) for dots in picture.dpi), 1)))
+    if dots := whole_dots(picture.dpi, 1 / _INCH, 2**31 - 1):
+        chunks.append((b"pHYs", struct.pack(">IIB", *dots, 1)))
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
     if picture._exif:
         chunks.append((b"eXIf", picture._exif.removeprefix(b"Exif\0\0")))
+    if picture._xmp:
+        chunks.append((b"iTXt", _XMP + bytes(4) + picture._xmp))
 
     if header.bilevel and array.dtype == np.uint8 and np.isin(array, (0, 255)).all():
         encoded = _encode_bilevel(array[..., 0] > 0)
@@ -88,6 +101,19 @@ def write(file: BinaryIO, picture: Picture) -> None:
     for name, body in chunks:
         file.write(struct.pack(f">I4s{len(body)}sI", len(body), name, body, zlib.crc32(name + body)))
     file.write(encoded[_AFTER_HEADER:])
+
+
+def _inflated(packed: bytes) -> bytes:
+    return zlib.decompressobj().decompress(packed, _LARGEST_NOTE)
+
+
+def _text(name: bytes, body: bytes) -> bytes:
+    """What follows the keyword in any of the three kinds of text chunk."""
+    rest = body.partition(b"\0")[2]
+    if name != b"iTXt":
+        return _inflated(rest[1:]) if name == b"zTXt" else rest
+    _language, _keyword, text = rest[2:].split(b"\0", 2)
+    return _inflated(text) if rest[0] else text
 
 
 def _encode_bilevel(array: np.ndarray) -> memoryview:

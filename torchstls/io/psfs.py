@@ -1,5 +1,6 @@
 """Reading a PSF, from an image or from a matrix."""
 
+import math
 import re
 from dataclasses import replace
 from os import PathLike
@@ -10,12 +11,16 @@ import torch
 from torch import Tensor
 
 from torchstls.io import formats, npy, text
-from torchstls.io.checks import Part, reading
+from torchstls.io.checks import Part, Request, reading
 from torchstls.io.colour import cmyk_to_rgb
-from torchstls.io.images import read_image
 from torchstls.io.picture import Picture, from_array
+from torchstls.io.reading import read_pictures
+from torchstls.io.spectra import is_monotonic
 
 MAX_TAPS = 1 << 28
+
+_BARE = (".npy", ".npz")
+"""In a bare array, three equal planes are not a grey picture in RGB."""
 
 
 def read_psf(path: str | PathLike[str], *, part: Part = None, max_pixels: int = MAX_TAPS) -> Tensor:
@@ -31,14 +36,21 @@ def read_psf(path: str | PathLike[str], *, part: Part = None, max_pixels: int = 
 
 
 def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) -> Picture:
-    """The same in floating point, with what the file says its axes are."""
+    """The same in floating point, with what the file says of its axes and its pixels' size."""
+    request = Request(max_pixels, part, remedy="choose with --psf-part (part= in Python)")
     with reading(path):
-        picture = None if formats.by_content(path) else _read_matrix(path, part, max_pixels)
-    picture = picture or read_image(path, part=part, max_pixels=max_pixels)
+        picture = _read_matrix(path, request)
+    picture = picture or read_pictures(path, request)[0]
+    if picture.missing is not None:
+        raise ValueError(f"{path}: the PSF has NaN or missing values; replace them by zero")
     if picture.colour == "cmyk":
         picture = cmyk_to_rgb(picture)
     taps, channels = picture.pixels, picture.axes.index("C")
-    if picture.colour == "rgb" and picture.header is not None and (taps == taps.take([0], channels)).all():
+    if (
+        picture.colour == "rgb"
+        and path.suffix.lower() not in _BARE
+        and (taps == taps.take([0], channels)).all()
+    ):
         taps = taps.take([0], channels)
     taps = np.ascontiguousarray(taps, np.result_type(taps.dtype, np.float32))
     if not np.isfinite(taps).all():
@@ -48,14 +60,59 @@ def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) 
     return replace(picture, pixels=taps, alpha=None)
 
 
-def _read_matrix(path: Path, part: Part, max_pixels: int) -> Picture:
+def _read_matrix(path: Path, request: Request) -> Picture | None:
+    """The PSF in a file that is not an image, or None if it is one."""
+    if path.is_dir():
+        return None
     with open(path, "rb") as file:
         start = file.read(20)
     if start.startswith(b"PK"):
-        return npy.read_archive(path, max_pixels, part)
+        return npy.read_archive(path, request)
     # Version 4 has no signature, and `save -ascii` writes text under the same suffix.
     if re.match(rb"MATLAB \d\.\d MAT-file", start) or (path.suffix.lower() == ".mat" and b"\0\0" in start):
         from torchstls.io import matlab
 
-        return matlab.read(path, max_pixels, part)
-    return from_array(text.read(path))
+        return matlab.read(path, request)
+    if formats.by_content(path) not in (None, formats.TEXT):
+        return None
+    table = text.read(path)
+    if _lists_places(table):
+        raise ValueError(
+            "it lists coordinates and values, a tap to a line; save the PSF as a matrix, as ImageJ's "
+            "Text Image does"
+        )
+    return from_array(_without_coordinates(table.values))
+
+
+def _lists_places(table: text.Table) -> bool:
+    """Whether the columns are such as x, y and value, by their heading or because two of them fill a grid."""
+    rows, width = table.values.shape
+    if not 3 <= width <= 5 or rows <= width:
+        return False
+    if {"x", "y"} <= {re.split(r"[^a-z0-9]", name.lower())[0] for name in table.heading}:
+        return True
+    for places in (table.values[:, :2], table.values[:, :3]):
+        sides = [len(np.unique(column)) for column in places.T]
+        if min(sides) > 1 and math.prod(sides) == rows == len(np.unique(places, axis=0)):
+            return True
+    return False
+
+
+def _without_coordinates(values: np.ndarray) -> np.ndarray:
+    """The taps, without offsets or wavelengths in the first row or column."""
+    for corner in (0, 1):
+        top, left = (_are_coordinates(each[:, corner:]) for each in (values, values.T))
+        if (top or left) and (not corner or (top and left)):
+            return values[int(top) :, int(left) :]
+    for lines in (values, values.T):
+        if len(lines) == 2 and lines.shape[1] > 4 and is_monotonic(lines[0]) and not is_monotonic(lines[1]):
+            raise ValueError("its coordinates are not evenly spaced; resample the PSF to the image's pixels")
+    return values
+
+
+def _are_coordinates(lines: np.ndarray) -> bool:
+    """Whether the first line goes in equal steps, as the edge of a PSF does not, unless the next one does."""
+    if len(lines) < 2 or not text.is_ramp(lines[0]) or text.is_ramp(lines[1]):
+        return False
+    # Three or four small counts may do so by chance.
+    return lines.shape[1] > 4 or lines[0].min() < 0 or lines[0].max() > lines[1:].max()

@@ -1,10 +1,22 @@
 """How real values are held in a file's numbers."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 _BLOCK = 1 << 20
+
+
+class Loss(NamedTuple):
+    """What fitting values into a type cost."""
+
+    clipped: int = 0
+    overshoot: float = 0.0
+    """The greatest value that was clipped at the top, as a multiple of that top."""
+
+    def plus(self, other: "Loss") -> "Loss":
+        return Loss(self.clipped + other.clipped, max(self.overshoot, other.overshoot))
 
 
 @dataclass(frozen=True)
@@ -15,7 +27,7 @@ class Storage:
     bits: int | None = None
     step: float = 1.0
     zero: float = 0.0
-    blank: int | None = None
+    blank: float | None = None
     """The number that stands for a missing value."""
 
     @property
@@ -27,12 +39,20 @@ class Storage:
         low, high = low + (low == self.blank), high - (high == self.blank)
         return low, high if float(high) == high else np.nextafter(float(high), 0)  # 2⁶³ - 1 rounds up.
 
-    def pack(self, values: np.ndarray, out: np.ndarray, scale: float = 1.0) -> int:
-        """Put the numbers nearest to `scale * values` in `out`, and count those that were clipped to fit."""
-        (low, high), clipped = self.limits, 0
+    @property
+    def opaque(self) -> float:
+        return 1.0 if self.dtype.kind == "f" else self.limits[1]
+
+    @property
+    def marks_missing(self) -> bool:
+        return self.dtype.kind == "f" or self.blank is not None
+
+    def pack(self, values: np.ndarray, out: np.ndarray, scale: float = 1.0) -> Loss:
+        """Put the numbers nearest to `scale * values` in `out`, clipping those that do not fit."""
+        (low, high), loss = self.limits, Loss()
         if values.dtype == self.dtype and self == Storage(self.dtype) and scale == 1:
             out[...] = values
-            return 0
+            return loss
         with np.nditer(
             [values, out],
             ["external_loop", "buffered"],
@@ -44,17 +64,26 @@ class Storage:
                 numbers = (block * scale - self.zero) / self.step
                 if self.dtype.kind != "f":
                     numbers.round(out=numbers)
-                clipped += int(np.count_nonzero((numbers < low) | (numbers > high)))
+                above = numbers[numbers > high]
+                # As values, so that it is the same for unsigned numbers and for signed ones with an offset.
+                peak, top = (self.zero + self.step * float(n) for n in (above.max(initial=high), high))
+                overshoot = peak / top if above.size and top > 0 else 0.0
+                loss = loss.plus(Loss(above.size + int(np.count_nonzero(numbers < low)), overshoot))
                 packed[...] = self._marked(numbers.clip(low, high, out=numbers))
-        return clipped
+        return loss
 
     def _marked(self, numbers: np.ndarray) -> np.ndarray:
-        if self.dtype.kind == "f":
-            return numbers
         missing = np.isnan(numbers)
         if self.blank is not None:
-            numbers[numbers == self.blank] += 1
+            if self.dtype.kind != "f":
+                numbers[numbers == self.blank] += 1
             numbers[missing] = self.blank
-        elif missing.any():
-            raise ValueError(f"{self.dtype} cannot hold NaN; write a floating-point type")
+        elif self.dtype.kind != "f" and missing.any():
+            raise ValueError(f"{self.dtype} cannot hold NaN; write float32 to a TIFF, FITS or .npy file")
         return numbers
+
+
+def holds(dtype: np.dtype, number: float) -> bool:
+    """Whether an array of this type can have the number in it."""
+    low, high = Storage(dtype).limits
+    return dtype.kind == "f" or (float(number).is_integer() and low <= number <= high)

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,26 +20,72 @@ _COMMENT = re.compile(r"^\s*(%|#(?![A-Z/0¡¿]+[!?]|N/?[AV]\b|#+[,;\t])).*|\s#\s
 _DECIMAL_COMMA = r"[-+]?\d+,\d+([eE][-+]?\d+)?"
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
 
-def read(path: Path) -> np.ndarray:
-    """Titles, comments, labels and empty rows are passed over. What could be read two ways is refused."""
-    text = (
-        unicodedata.normalize("NFKC", read_text(path, errors="replace")).replace("−", "-").replace("’", "'")
-    )
+class Table(NamedTuple):
+    values: np.ndarray
+    heading: list[str]
+    """A name for each column, or none."""
+    rows: list[Row]
+    delimiter: str
+    mark: str
+    """The decimal point or comma."""
+
+
+def read(path: Path, empty: str = "0 for no light") -> Table:
+    """Titles, comments, labels and empty rows are passed over. What could be read two ways is refused.
+
+    `empty` is what the user should write in a cell that is empty.
+    """
+    text = _normalised(read_text(path, errors="replace"))
     if "\0" in text:
-        raise ValueError("it is not a PNG, JPEG, TIFF, FITS, NumPy, MATLAB or text file")
-    lines = {n: _COMMENT.sub("", line).rstrip() for n, line in enumerate(text.split("\n"), 1)}
+        raise ValueError("it is not text, nor in any other format that torchstls reads")
+    every = text.split("\n")
+    lines = {n: _uncommented(line) for n, line in enumerate(every, 1)}
     lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
     delimiter = _delimiter(lines)
-    rows = _without_labels([_Row(n, _split(line, delimiter)) for n, line in lines.items()])
-    _check_cells(rows)
+    heading, rows = _without_labels([Row(n, _split(line, delimiter)) for n, line in lines.items()])
+    _check_cells(rows, empty)
+    if len(heading) != len(rows[0].cells):  # NumPy and most instruments write it as a comment.
+        above = [line for line in every[: rows[0].line - 1] if line.strip(" \t#%-=")][-1:]
+        heading = _split("".join(above).lstrip(" #%"), delimiter)
     mark = _decimal_mark(rows, delimiter)
     digits = str.maketrans({mark: "."} | dict.fromkeys(set(",.' ") - {mark}))
-    return np.array([[float(cell.translate(digits)) for cell in row.cells] for row in rows])
+    values = np.array([[float(cell.translate(digits)) for cell in row.cells] for row in rows])
+    return Table(values, heading if len(heading) == values.shape[1] else [], rows, delimiter, mark)
+
+
+def rewritten(line: str, table: Table, row: Row, cells: Mapping[int, str]) -> str:
+    """The line that `row` was read from, with other text in some of its columns."""
+    line, end = _normalised(line), 0
+    found = _split(_uncommented(line.rstrip("\x1a\0")), table.delimiter)
+    for column, old in enumerate(found, len(row.cells) - len(found)):
+        start, new = line.index(old, end), cells.get(column, old)
+        if table.delimiter in new and line[start - 1 : start] != '"':
+            new = f'"{new}"'
+        line, end = line[:start] + new + line[start + len(old) :], start + len(new)
+    return line
+
+
+def is_ramp(numbers: Sequence[float] | np.ndarray) -> bool:
+    """Whether they go in equal steps, as coordinates do. In a long row, rounding may show."""
+    steps = np.diff(numbers)
+    return (
+        len(steps) > 1
+        and steps[0] != 0
+        and np.allclose(steps, steps.mean(), 0.1 if len(steps) > 3 else 1e-6, 0)
+    )
+
+
+def _normalised(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("−", "-").replace("’", "'")
+
+
+def _uncommented(line: str) -> str:
+    return _COMMENT.sub("", line).rstrip()
 
 
 def _delimiter(lines: dict[int, str]) -> str:
@@ -71,8 +118,8 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _without_labels(rows: list[_Row]) -> list[_Row]:
-    """Drop the titles above the matrix, and the empty columns and the row numbers to its left."""
+def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The heading and the matrix, without the titles above and the empty columns and row numbers beside."""
     first = next((n for n, row in enumerate(rows) if not _is_title(row, len(rows[-1].cells))), None)
     if first is None:
         raise ValueError("it holds no matrix of numbers")
@@ -80,18 +127,18 @@ def _without_labels(rows: list[_Row]) -> list[_Row]:
     if _numbers_the_columns(rows):
         heading, rows = rows[0].cells, rows[1:]
     while all(len(row.cells) > 1 and not row.cells[0] for row in rows):
-        heading, rows = heading[1:], [_Row(line, cells[1:]) for line, cells in rows]
+        heading, rows = heading[1:], [Row(line, cells[1:]) for line, cells in rows]
     width, labels = len(rows[0].cells), [row.cells[0] for row in rows]
     unnamed = len(heading) == width and not heading[0]
     if width > 1 and (_counts(labels, 0) or _counts(labels, 1)):
         if unnamed:
-            return [_Row(line, cells[1:]) for line, cells in rows]
+            return heading[1:], [Row(line, cells[1:]) for line, cells in rows]
         if len(rows) > 2 and width == len(rows) + 1 and heading:
             raise ValueError(f"line {rows[0].line}: the first column may number the rows; remove it if so")
-    return rows
+    return heading, rows
 
 
-def _is_title(row: _Row, width: int) -> bool:
+def _is_title(row: Row, width: int) -> bool:
     """A row of numbers with a slip in it is not a title, so that it is reported and not dropped."""
     cells = [cell for cell in row.cells if cell]
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
@@ -101,13 +148,15 @@ def _is_title(row: _Row, width: int) -> bool:
     return (worded and len(row.cells) != width) or 2 * numbers < len(cells)
 
 
-def _numbers_the_columns(rows: list[_Row]) -> bool:
-    """Whether the first row is 0, 1, 2, ... as pandas writes it, or 1, 2, 3, ... after an empty corner."""
+def _numbers_the_columns(rows: list[Row]) -> bool:
+    """Whether the first row is 0, 1, 2, ... as pandas writes it, or coordinates after a corner."""
     (line, cells), rest = rows[0], rows[1:]
     if not rest or len(cells) < 3:
         return False
-    if not cells[0] and rest[0].cells[0]:
-        return _counts(cells[1:], 0) or _counts(cells[1:], 1)
+    if not _NUMBER.fullmatch(cells[0]) and rest[0].cells[0]:
+        plain = all(re.fullmatch(f"[-+]?{_PLAIN}", cell) for cell in cells[1:])
+        ramp = plain and is_ramp([float(cell.replace(",", ".")) for cell in cells[1:]])
+        return ramp or (not cells[0] and (_counts(cells[1:], 0) or _counts(cells[1:], 1)))
     if not _counts(cells, 0):
         return False
     if not all(cell.isdigit() for row in rest for cell in row.cells):
@@ -121,13 +170,11 @@ def _counts(cells: list[str], start: int) -> bool:
     return cells == [str(start + n) for n in range(len(cells))]
 
 
-def _check_cells(rows: list[_Row]) -> None:
+def _check_cells(rows: list[Row], empty: str) -> None:
     for line, cells in rows:
         for column, cell in enumerate(cells, 1):
             if not _NUMBER.fullmatch(cell):
-                problem = (
-                    f"{cell[:30]!r} is not a number" if cell else "the cell is empty; write 0 for no light"
-                )
+                problem = f"{cell[:30]!r} is not a number" if cell else f"the cell is empty; write {empty}"
                 raise ValueError(f"line {line}, column {column}: {problem}")
         if len(cells) != len(rows[0].cells):
             raise ValueError(
@@ -135,7 +182,7 @@ def _check_cells(rows: list[_Row]) -> None:
             )
 
 
-def _decimal_mark(rows: list[_Row], delimiter: str) -> str:
+def _decimal_mark(rows: list[Row], delimiter: str) -> str:
     """Point or comma. The other one can only part thousands."""
     marked = [(line, cell) for line, cells in rows for cell in cells if "." in cell or "," in cell]
     doubtful = [(line, cell) for line, cell in marked if _COULD_BE_THOUSANDS.fullmatch(cell)]

@@ -1,9 +1,11 @@
 """What a TIFF file hands on to the next."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
+
+from torchstls.io.tiff import imagej
 
 
 @dataclass(frozen=True)
@@ -15,8 +17,6 @@ class Header:
     kind: str = "shaped"
     """Which description gives the axes: that of "imagej", of "ome", or tifffile's own."""
     description: str = ""
-    series: int = 0
-    """Which of the images in an OME description this is."""
     metadata: dict[str, Any] = field(default_factory=dict)
     byteorder: Any = None
     compression: int = 1
@@ -29,3 +29,12 @@ class Header:
     """Whether the file counts from white."""
     bilevel: bool = False
     tags: tuple[Any, ...] = ()
+
+    def rescaled(self, scale: float) -> Self:
+        """The header for values that are multiplied by `scale`."""
+        if self.kind != "imagej":
+            return self
+        description = imagej.rescaled_description(self.description, scale)
+        return replace(
+            self, description=description, tags=imagej.rescaled_tags(self.tags, scale, self.byteorder)
+        )

@@ -2,24 +2,29 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+from tifffile import COMPRESSION, DATATYPE, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from torchstls.io.picture import Picture, joined
-from torchstls.io.tiff import ome
+from torchstls.io.picture import Picture, alphas, joined, named_layout
+from torchstls.io.tiff import exif, imagej, ome
 from torchstls.io.tiff.header import Header
 
 _PHOTOMETRIC = {"grey": PHOTOMETRIC.MINISBLACK, "rgb": PHOTOMETRIC.RGB, "cmyk": PHOTOMETRIC.SEPARATED}
 _PREDICTABLE = {COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.LZMA, COMPRESSION.ZSTD}
 _LOSSLESS = {COMPRESSION.NONE, COMPRESSION.PACKBITS, *_PREDICTABLE}
 _CLASSIC_BYTES = 2**32 - 2**26
+_XMP, _IPTC, _NO_DATA = 700, 33723, 42113
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
-    header, array = (picture.header, joined(picture)) if picture.header else _new(picture)
+def write(file: BinaryIO, picture: Picture, as_ome: bool = False) -> None:
+    if picture.header and (picture.header.kind == "ome" or not as_ome):
+        header, array = picture.header, joined(picture)
+    else:
+        header, array = _new(picture, as_ome)
     bits, photometric = picture._storage.bits if picture._storage else None, header.photometric
     if header.inverted and array.dtype.kind == "u":
         array = array.dtype.type(2 ** (bits or 8 * array.itemsize) - 1) - array
@@ -46,7 +51,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
         writer.write(
             _blocks(array, header.byteorder) if plain and not bits else array,
             shape=array.shape,
-            dtype=array.dtype,
+            dtype=array.dtype.newbyteorder(header.byteorder or "="),
             photometric=photometric,
             planarconfig=("separate" if planar else "contig") if "S" in header.axes else None,
             extrasamples=header.extrasamples or None,
@@ -59,9 +64,25 @@ def write(file: BinaryIO, picture: Picture) -> None:
             resolution=header.resolution,
             resolutionunit=header.unit,
             software="torchstls",
-            extratags=header.tags,
+            extratags=_tags(picture, header),
             **_description(header, array),
         )
+    exif.append(file, picture._exif)
+
+
+def _tags(picture: Picture, header: Header) -> list[tuple[Any, ...]]:
+    tags, storage = exif.tags(picture._exif), picture._storage
+    for code, note in ((_XMP, picture._xmp), (_IPTC, picture._iptc)):
+        if note:
+            tags.append((code, DATATYPE.BYTE if code == _XMP else DATATYPE.UNDEFINED, len(note), note, True))
+    if storage and storage.blank is not None:
+        blank = (
+            2 ** (storage.bits or 8 * storage.dtype.itemsize) - 1 - storage.blank
+            if header.inverted
+            else storage.blank
+        )
+        tags.append((_NO_DATA, DATATYPE.ASCII, 0, f"{blank:.17g}", True))
+    return list({tag[0]: tag for tag in (*tags, *header.tags)}.values())
 
 
 def _blocks(array: np.ndarray, byteorder: Any) -> Iterator[bytes]:
@@ -73,31 +94,37 @@ def _blocks(array: np.ndarray, byteorder: Any) -> Iterator[bytes]:
         yield np.asarray(block).tobytes()
 
 
-def _new(picture: Picture) -> tuple[Header, np.ndarray]:
+def _new(picture: Picture, as_ome: bool) -> tuple[Header, np.ndarray]:
     """A header for a picture from another format. Colours are a pixel's samples; other channels, pages."""
-    alphas = 0 if picture.alpha is None else picture.alpha.shape[picture.axes.index("C")]
     layout = "".join(axis for axis in picture.axes if axis in picture._layout + "YX")
     layout = layout if "Y" in layout else layout.replace("X", "YX")
-    axes = "".join(axis if axis.isupper() else "Q" for axis in layout)
-    if picture.colour != "grey" or alphas:
+    axes = named_layout(layout, "OME-TIFF") if as_ome else "".join(a if a.isupper() else "Q" for a in layout)
+    if picture.colour != "grey" or alphas(picture):
         layout, axes = layout.replace("C", "") + "C", axes.replace("C", "") + "S"
+    # A resolution is a ratio of 32-bit numbers.
+    dpi = picture.dpi if picture.dpi and all(1e-6 < dots < 2**32 - 1 for dots in picture.dpi) else None
+    old = picture.header or Header("", 0)
+    meaning = EXTRASAMPLE.ASSOCALPHA if picture.header and picture._premultiplied else EXTRASAMPLE.UNASSALPHA
+    array = joined(picture, layout)
     header = Header(
         axes=axes,
         photometric=_PHOTOMETRIC[picture.colour],
-        extrasamples=(EXTRASAMPLE.UNASSALPHA,) * alphas,
-        resolution=picture.dpi,
-        unit=RESUNIT.INCH if picture.dpi else None,
+        extrasamples=(meaning,) * alphas(picture),
+        resolution=dpi,
+        unit=RESUNIT.INCH if dpi else None,
+        byteorder=old.byteorder,
+        compression=old.compression,
+        tags=tuple(tag for tag in old.tags if tag[0] not in imagej.TAGS),
     )
-    return header, joined(picture, layout)
+    if as_ome:
+        header = replace(header, kind="ome", description=ome.new(picture, axes, array.shape))
+    return header, array
 
 
 def _description(header: Header, array: np.ndarray) -> dict[str, Any]:
     if header.kind == "ome":
         planes = math.prod(n for n, axis in zip(array.shape, header.axes, strict=True) if axis not in "YXS")
-        return {
-            "description": ome.describe(header.description, header.series, array.dtype, planes),
-            "metadata": None,
-        }
+        return {"description": ome.describe(header.description, array.dtype, planes), "metadata": None}
     description = header.description.encode() or None
     if header.kind == "imagej" or (set(header.axes) <= set("YXS") and not header.metadata):
         return {"description": description, "metadata": None}

@@ -1,0 +1,80 @@
+"""Tables of spectra."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+import torchstls as ts
+
+WAVE = 500 + np.arange(32) / 8
+FLUX = np.random.default_rng(0).integers(10, 99, 32) + 0.5
+BLURRED = scipy.ndimage.convolve1d(FLUX, ts.psf.gaussian(1.0, ndim=1).numpy())
+
+
+def table(row="{},{},2\n"):
+    return "".join(row.format(f"{wave:.4f}", flux) for wave, flux in zip(WAVE, FLUX, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("above", "rows", "encoding"),
+    [
+        ("wavelength,flux,flux_err\n", table(), "utf-8"),
+        ("Probe 7 bei 20 °C\r\n\r\nλ;Intensität;Sigma\r\n", table("{};{};2\r\n").replace(".", ","), "utf-16"),
+        ("# Größe in µm\n# wave flux error\n", table("  {}   {}   2\n"), "cp1252"),
+        (
+            ",wave,flux\n",
+            "".join(f"{n},{row}\n" for n, row in enumerate(table("{},{} ").split())),
+            "utf-8-sig",
+        ),
+        ("flux\twavelength\n", table("{1}\t{0}\n"), "utf-8"),
+        ("", table('"{}","{}"\n').replace(".", ","), "utf-8"),
+    ],
+)
+def test_only_the_flux_changes(run, above, rows, encoding):
+    Path("a.csv").write_bytes((above + rows).encode(encoding))
+    done = run("blur a.csv --psf gaussian:1 -o b.csv")
+    assert (done.status, done.err) == (0, "")
+    np.testing.assert_allclose(ts.io.read_image("b.csv").pixels.ravel(), BLURRED, rtol=1e-6)
+    after = ts.io.read_image("b.csv")
+    ts.io.write_image("c.csv", FLUX.reshape(1, 1, -1), like=after)
+    assert Path("c.csv").read_bytes() == Path("a.csv").read_bytes()
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_an_array_keeps_its_wavelengths(run, turned):
+    np.save("a.npy", np.stack([WAVE, FLUX], int(turned)))
+    assert run("blur a.npy --psf gaussian:1 -o b.npy").status == 0
+    np.testing.assert_allclose(np.load("b.npy"), np.stack([WAVE, BLURRED], int(turned)), rtol=1e-6)
+    assert run("blur a.npy --psf gaussian:1 -o b.csv").status == 0
+    np.testing.assert_allclose(np.loadtxt("b.csv", delimiter=","), np.c_[WAVE, BLURRED], rtol=1e-6)
+    assert "cannot hold the wavelengths" in run("blur a.npy --psf gaussian:1 -o c.npy --dtype uint16").err
+
+
+def test_a_band_spectrum_gets_sharper(run):
+    line = 10 + 500.0 * (np.arange(96) // 12 % 2)
+    blurred = scipy.ndimage.gaussian_filter1d(line, 2) + np.random.default_rng(0).normal(0, 1, 96)
+    np.savetxt("a.txt", np.c_[np.arange(96), blurred], header="pixel counts")
+    np.savetxt("lsf.txt", np.c_[np.arange(-8, 9), ts.psf.gaussian(2.0, 17, ndim=1)])
+    assert run("restore a.txt --psf lsf.txt --psf-noise 0 -o b.txt").status == 0
+    assert np.std(np.loadtxt("b.txt")[:, 1] - line) < 0.7 * np.std(blurred - line)
+
+
+def test_doubtful_columns_are_named_and_part_settles_them(run):
+    Path("a.csv").write_text(table("{0},{1},{1}\n"))
+    assert "2 are taken as spectra" in run("blur a.csv --psf gaussian:1 -o b.csv").err
+    assert run("blur a.csv --psf gaussian:1 -o c.csv --part 1").err == ""
+    np.testing.assert_allclose(np.loadtxt("c.csv", delimiter=","), np.c_[WAVE, BLURRED, FLUX], rtol=1e-6)
+    Path("d.csv").write_text(table("{1},{1}\n"))
+    assert "--axes XQ" in run("blur d.csv --psf gaussian:1 -o e.csv").err
+    run("blur d.csv --psf gaussian:1 -o e.csv --axes XQ")
+    np.testing.assert_allclose(np.loadtxt("e.csv", delimiter=","), np.c_[BLURRED, BLURRED], rtol=1e-6)
+
+
+def test_gaps_and_disorder_are_told(run):
+    rows = ["wave,flux,err", *table().split()]
+    Path("gap.csv").write_text("\n".join(rows[:9] + rows[12:]))
+    Path("twice.csv").write_text("\n".join(rows + rows[1:]))
+    assert "jumps near 500.875" in run("blur gap.csv --psf gaussian:1 -o a.csv").err
+    assert "'wave' is out of order" in run("blur twice.csv --psf gaussian:1 -o b.csv").err

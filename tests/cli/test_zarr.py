@@ -1,0 +1,103 @@
+"""OME-Zarr, through Dask."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import tifffile
+
+import torchstls as ts
+
+zarr = pytest.importorskip("zarr")
+distributed = pytest.importorskip("distributed")
+
+QUICK = "--psf gaussian:1 --prior tv --psf-noise 0"
+SCENE = 60 + np.kron([60 * np.eye(3), 90 * np.eye(3)], np.ones((7, 9)))
+COUNTS = np.random.default_rng(0).normal(scipy.ndimage.gaussian_filter(SCENE, (0, 1, 1)), 2).astype("u1")
+
+
+def save(name, version="0.4", counts=COUNTS):
+    """Two channels, with a second level whose shape is rounded up."""
+    axes = [{"name": "c", "type": "channel"}] + [
+        {"name": a, "type": "space", "unit": "nanometer"} for a in "yx"
+    ]
+    levels = [
+        {"path": f"s{n}", "coordinateTransformations": [{"type": "scale", "scale": [1, 250 << n, 250 << n]}]}
+        for n in (0, 1)
+    ]
+    notes = {
+        "multiscales": [{"axes": axes, "datasets": levels, "version": version}],
+        "omero": {"channels": [{"label": "DAPI", "window": {"start": 0, "end": 200}}]},
+    }
+    new = version == "0.5"
+    group = zarr.open_group(name, mode="w", zarr_format=2 + new)
+    group.attrs.update({"ome": notes | {"version": version}} if new else notes)
+    for n in (0, 1):
+        data = counts[:, :: 1 << n, :: 1 << n]
+        group.create_array(f"s{n}", data=data, chunks=(1, 8, 8), shards=(1, 16, 16) if new else None)
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+def test_the_result_is_that_of_restore_with_its_pyramid_and_metadata(run, version):
+    save("a.ome.zarr", version)
+    done = run(f"restore a.ome.zarr {QUICK} -o b.ome.zarr/ --dtype uint16 --max-pixels 10")
+    assert (done.status, done.err) == (0, "")  # The limit is on what is held in memory.
+    expected = ts.restore(COUNTS, ts.psf.gaussian(1.0), prior="tv", psf_noise=0).image
+    after, group = ts.io.read_image("b.ome.zarr"), zarr.open_group("b.ome.zarr", mode="r")
+    np.testing.assert_allclose(after.pixels / 257, expected, atol=1)
+    assert after.spacing == {"X": (0.25, "um"), "Y": (0.25, "um")}
+    assert (group["0"].chunks, group["1"].shape) == ((1, 8, 8), (2, 11, 14))
+    binned = after.pixels[:, :20, :26].reshape(2, 10, 2, 13, 2).mean((2, 4))
+    np.testing.assert_allclose(group["1"][:, :10, :13], binned, atol=0.5)
+    (channel,) = group.attrs.get("ome", group.attrs)["omero"]["channels"]
+    assert channel == {"label": "DAPI", "window": {"start": 0, "end": 200 * 257}}
+
+
+def test_a_cluster_does_the_work(run):
+    save("a.zarr", counts=np.where(np.eye(21, 27, 20), np.nan, COUNTS))
+    assert "--mask nan" in run(f"restore a.zarr {QUICK} -o here.zarr").err
+    assert os.listdir() == ["a.zarr"]
+    run(f"restore a.zarr {QUICK} --mask nan -o here.zarr")
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        done = run(f"restore a.zarr {QUICK} --mask nan -o there.zarr --scheduler {cluster.scheduler_address}")
+        assert (done.status, cluster.workers[0].state.executed_count > 0) == (0, True)
+    np.testing.assert_allclose(*(ts.io.read_image(name).pixels for name in ("there.zarr", "here.zarr")))
+
+
+def test_to_and_from_tiff(run):
+    stack = np.random.default_rng(0).integers(0, 999, (5, 2, 8, 9), np.uint16)
+    notes = {"axes": "ZCYX", "unit": "um", "spacing": 0.5}
+    tifffile.imwrite("a.tif", stack, imagej=True, resolution=(10, 10), metadata=notes)
+    np.save("one.npy", np.ones((1, 1)))
+    assert run("blur a.tif --psf one.npy -o out --format ome.zarr").status == 0
+    np.testing.assert_array_equal(zarr.open_array("out/a.ome.zarr/0", mode="r"), stack.swapaxes(0, 1))
+    assert run("blur out --psf one.npy -o back --format tif").status == 0
+    before, after = (ts.io.read_image(name) for name in ("a.tif", "back/a.ome.tif"))
+    np.testing.assert_array_equal(after.pixels, before.pixels)
+    assert (after.axes, after.spacing) == ("CZYX", before.spacing)
+
+
+def test_only_an_earlier_output_is_replaced(run):
+    zarr.open_group("plate.zarr", mode="w", zarr_format=2)
+    save("plate.zarr/0")
+    save("plate.zarr/1", counts=COUNTS.astype("u2"))
+    Path("mine.zarr").mkdir()
+    Path("mine.zarr/notes.txt").write_text("mine")
+    line = "blur plate.zarr/1 --psf disk:1 -o"
+    assert "holds the input" in run(f"{line} plate.zarr --overwrite").err
+    assert "is never replaced" in run(f"{line} mine.zarr --overwrite").err
+    assert "choose with --part" in run("blur plate.zarr --psf disk:1 -o b.zarr").err
+    assert "give --overwrite" in run(f"{line} b.zarr").err
+    assert run("blur plate.zarr --part 1 --psf disk:1 -o b.zarr --overwrite").status == 0
+    assert ts.io.read_image("b.zarr").pixels.dtype == np.uint16
+    assert sorted(os.listdir()) == ["b.zarr", "mine.zarr", "plate.zarr"]
+
+
+@pytest.mark.parametrize("line", ["b.zarr --figure f.png", "b.tif --scheduler tcp://127.0.0.1:1"])
+def test_options_that_cannot_be_met_are_refused(run, line):
+    save("a.zarr")
+    done = run(f"restore a.zarr {QUICK} -o {line}")
+    assert (done.status, line.split()[1] in done.err, os.listdir()) == (1, True, ["a.zarr"])

@@ -1,0 +1,97 @@
+"""The pixels that `restore` must not believe: those that the file marks, and those that --mask does."""
+
+import re
+from argparse import Namespace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from torchstls.io import formats
+from torchstls.io.checks import Request, reading
+from torchstls.io.picture import Picture, transposed
+from torchstls.io.reading import read_pictures
+
+
+def is_a_word(text: str, folder: Path = Path()) -> bool:
+    """Whether --mask says "nan" or names a FITS extension, and so is no path."""
+    return text == "nan" or (bool(re.fullmatch(r"[\w-]+", text)) and not (folder / text).is_file())
+
+
+def not_finite(picture: Picture) -> np.ndarray | None:
+    """Where the picture is NaN or infinite, if anywhere."""
+    if picture.pixels.dtype.kind != "f":
+        return None
+    bad = ~np.isfinite(picture.pixels)
+    return bad if not isinstance(bad, np.ndarray) or bad.any() else None
+
+
+def saturated(picture: Picture) -> np.ndarray | None:
+    """Where the sensor clipped any channel, if the file tells and it did anywhere."""
+    if picture.saturation is None:
+        return None
+    clipped = np.asarray((picture.pixels >= picture.saturation).any(picture.axes.index("C"), keepdims=True))
+    return clipped if clipped.any() else None
+
+
+class Masks:
+    """Reads the file of --mask at once, so that a bad one stops the run before any image is touched."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._asked: str | None = options.mask
+        self.files = [] if options.mask is None or is_a_word(options.mask) else [Path(options.mask)]
+        request = Request(
+            options.max_pixels, whole=True, lazy=True, remedy="save the mask in a file of its own"
+        )
+        self._pictures = [picture for file in self.files for picture in read_pictures(file, request)]
+
+    def of(self, source: Path, picture: Picture, chip: int, chips: int) -> np.ndarray | None:
+        """True at the bad pixels of one chip. It broadcasts to the picture, and is lazy if that is."""
+        lazy = not isinstance(picture.pixels, np.ndarray)
+        found = [picture.missing, None if lazy and self._asked is None else not_finite(picture)]
+        if self._asked is None and found[1] is not None:
+            unmarked = found[1] if picture.missing is None else found[1] & ~picture.missing
+            if unmarked.any():
+                raise ValueError(
+                    f"it has {unmarked.sum():,} NaN or infinite pixels; give --mask nan to fill them in"
+                )
+        if (clipped := saturated(picture)) is not None and not clipped.all():
+            found.append(clipped)
+        if self._pictures:
+            if len(self._pictures) not in (1, chips):
+                raise ValueError(f"the mask has {len(self._pictures)} chips, and the image {chips}")
+            found.append(_laid_out(self._pictures[chip % len(self._pictures)], picture))
+        elif self._asked not in (None, "nan"):
+            found.append(self._flags(source, picture))
+        masks = [mask for mask in found if mask is not None]
+        if not masks:
+            return None
+        mask = reduce(np.logical_or, masks)
+        return mask if lazy else np.broadcast_to(np.asarray(mask), picture.pixels.shape).copy()
+
+    def _flags(self, source: Path, picture: Picture) -> np.ndarray:
+        with reading(source):
+            if formats.by_content(source) is not formats.FITS:
+                raise ValueError(f"--mask {self._asked}: there is no such file, and only FITS has extensions")
+            flags = formats.FITS.module.read_flags(source, picture, self._asked)
+        flags = transposed(flags, picture._layout, picture.axes)
+        return flags[picture._table[1]] if picture._table else flags
+
+
+def _laid_out(mask: Picture, picture: Picture) -> np.ndarray:
+    """The mask with the picture's axes. A single plane serves all planes, and a colour one all channels."""
+    marked, axes = mask.pixels != 0, mask.axes
+    if marked.shape[axes.index("C")] != picture.pixels.shape[picture.axes.index("C")] or mask.colour == "rgb":
+        marked = marked.any(axes.index("C"), keepdims=True)
+    if "Q" in axes and "Q" not in picture.axes:
+        axes = axes.replace("Q", "Z" if "Z" in picture.axes else "T")
+    elif "Z" in axes and "Z" not in picture.axes:
+        axes = axes.replace("Z", "Q")
+    try:
+        marked = transposed(marked, axes, picture.axes)
+        np.broadcast_to(np.broadcast_to(False, marked.shape), picture.pixels.shape)
+    except ValueError:
+        raise ValueError(
+            f"the mask has shape {mask.pixels.shape}, and the image {picture.pixels.shape}"
+        ) from None
+    return marked

@@ -1,0 +1,164 @@
+"""Reading FITS."""
+
+import math
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from torchstls.io import packing
+from torchstls.io.checks import DEFLATE_RATIO, Request, check_complete, check_size, select
+from torchstls.io.fits import cards as said
+from torchstls.io.picture import Picture, from_array
+from torchstls.io.storage import Storage
+
+_ABOUT_AN_IMAGE = re.compile(
+    r"ERR|DQ|MASK|MSK|BPM|VAR|WHT|WEIGHT|SIG|UNC|FLAG|QUAL|RMS|BKG|BACK|PSF|AREA|^(CON|CTX|SAMP|TIME)$|DVARR|D2IMARR"
+)
+"""The names of extensions that hold errors, flags or calibration, and no exposure."""
+
+
+@dataclass(frozen=True)
+class Header:
+    cards: Any
+    index: int = 0
+    """Which HDU of its file this is."""
+    hdus: tuple[bytes, ...] = (b"",)
+    """The bytes of each HDU, which are left out for those that were read."""
+    compression: str | None = None
+
+
+def read(path: Path, request: Request) -> Picture:
+    with fits.open(path, memmap=False, do_not_scale_image_data=True) as hdus:
+        chosen = _choose(hdus, path, request)
+        check_size([sum(math.prod(hdus[n].shape) for n in chosen)], request.max_pixels)
+        for index in chosen:
+            _check_complete(path, hdus[index], hdus.fileinfo(index))
+        others = _other_hdus(path, hdus, chosen)
+        first, *chips = (_picture(hdus, index, others) for index in chosen)
+    return replace(first, _chips=tuple(chips))
+
+
+def read_flags(path: Path, picture: Picture, name: str) -> np.ndarray:
+    """Where the quality extension `name` of this chip is not zero, in the shape of the chip's HDU."""
+    index, cards = picture.header.index, picture.header.cards
+    with fits.open(path, memmap=False) as hdus:
+        named = [n for n, hdu in enumerate(hdus) if hdu.is_image and hdu.name.upper() == name.upper()]
+        if not set(named) - {index}:
+            others = sorted({hdu.name for hdu in hdus[1:] if hdu.is_image and hdu.name} - {hdus[index].name})
+            listing = f"its extensions are {', '.join(others)}" if others else "it has none"
+            raise ValueError(f"--mask {name} is neither a file nor one of its extensions; {listing}")
+        # A chip's own has its version, or where those do not tell, is the next in the file.
+        own = [n for n in named if hdus[n].ver == hdus[index].ver]
+        if not own:
+            raise ValueError(f"it has no extension {name} of version {hdus[index].ver}, as HDU {index} is")
+        hdu = hdus[next((n for n in own if n > index), own[0])]
+        shape = tuple(cards[f"NAXIS{n}"] for n in range(cards["NAXIS"], 0, -1))
+        if hdu.shape not in ((), shape, shape[-2:]):
+            raise ValueError(f"its extension {name} has shape {hdu.shape}, and the image {shape}")
+        # Hubble's files give a constant array as a card.
+        return np.broadcast_to((hdu.data if hdu.shape else hdu.header.get("PIXVALUE", 0)) != 0, shape)
+
+
+def _choose(hdus: Any, path: Path, request: Request) -> list[int]:
+    """The HDU asked for, or else the first with an image, and with it the other chips if they are wanted."""
+    wanted = None if request.part is None else select([hdu.name for hdu in hdus], request.part)
+    images: list[int] = []
+    for index, hdu in enumerate(hdus):
+        if wanted in (None, index) and hdu.is_image and hdu.shape and math.prod(hdu.shape):
+            if not images:  # Before astropy seeks past the data to the next header.
+                check_size(hdu.shape, request.max_pixels)
+            images.append(index)
+    if not images:
+        raise ValueError(
+            "it holds no image, or is truncated; if it is a table, save its columns as CSV"
+            if wanted is None
+            else f"HDU {request.part} holds no image"
+        )
+    first, *rest = [n for n in images if not _ABOUT_AN_IMAGE.search(hdus[n].name.upper())] or images[:1]
+    chosen = [first] + [n for n in rest if request.whole and _is_chip(hdus[n], hdus[first])]
+    if left := [n for n in rest if n not in chosen]:
+        used, unused = (", ".join(map(str, numbers)) for numbers in (chosen, left))
+        request.passed_over(path, f"HDU {used} is used, and not HDU {unused}")
+    return chosen
+
+
+def _is_chip(other: Any, first: Any) -> bool:
+    """Whether two HDUs are named alike, as SCI and SCI, CCD1 and CCD2, or N1 and S1 are."""
+    names = [re.sub(r"^[A-Z]?\d+$|\d+", "#", hdu.name.upper()) for hdu in (other, first)]
+    alike = other.shape == first.shape and other.header["BITPIX"] == first.header["BITPIX"]
+    return names[0] == names[1] and len(other.shape) == len(first.shape) and (bool(first.name) or alike)
+
+
+def _check_complete(path: Path, hdu: Any, place: dict[str, int]) -> None:
+    tiled = isinstance(hdu, fits.CompImageHDU)
+    size = place["datSpan"] if tiled else math.prod(hdu.shape) * abs(hdu.header["BITPIX"]) // 8
+    with open(path, "rb") as file:
+        start = file.read(8)
+    most = DEFLATE_RATIO if start.startswith(b"\x1f\x8b") else math.inf if packing.is_packed(start) else 1
+    check_complete((place["datLoc"] + size) / most, path.stat().st_size)
+
+
+def _other_hdus(path: Path, hdus: Any, chosen: list[int]) -> tuple[bytes, ...]:
+    """The bytes of each HDU that is not chosen, and last whatever follows them all."""
+    starts, last = [hdus.fileinfo(n)["hdrLoc"] for n in range(len(hdus))], hdus.fileinfo(len(hdus) - 1)
+    ends, found = [*starts[1:], last["datLoc"] + last["datSpan"]], []
+    with packing.opened(path) as file:
+        for index, (start, end) in enumerate(zip(starts, ends, strict=True)):
+            file.seek(end if index in chosen else start)
+            found.append(b"" if index in chosen else file.read(end - start))
+        rest = file.read()
+    if len(found[-1]) % 2880 or rest.startswith(b"XTENSION"):
+        raise ValueError("it is truncated: its last extension is incomplete")
+    return (*found, rest)
+
+
+def _picture(hdus: Any, index: int, others: tuple[bytes, ...]) -> Picture:
+    hdu = hdus[index]
+    cards = hdu.header.copy()
+    header = Header(
+        cards, index, others, hdu.compression_type if isinstance(hdu, fits.CompImageHDU) else None
+    )
+    values, storage = _physical(np.asarray(hdu.data), cards)
+    # What holds for all the chips is often stated once, in a primary header that has no image.
+    known = _readable(cards) if hdus[0].shape else _readable(hdus[0].header) | _readable(cards)
+    return from_array(
+        values,
+        "Q" * (values.ndim - 2) + "YX"[-values.ndim :],
+        header=header,
+        spacing=said.spacing(known, values.ndim),
+        oversampling=said.oversampling(known),
+        _storage=storage,
+        _bayer=said.is_bayer(known, values.shape),
+    )
+
+
+def _readable(header: Any) -> dict[str, Any]:
+    """A malformed card says nothing, and is no reason to refuse the image."""
+    found = {}
+    for card in header.copy().cards:
+        with suppress(fits.VerifyError):
+            found[card.keyword] = card.value
+    return found
+
+
+def _physical(numbers: np.ndarray, cards: Any) -> tuple[np.ndarray, Storage | None]:
+    """The values that a file's numbers stand for, and how to get the numbers back if they differ."""
+    numbers = numbers.astype(numbers.dtype.newbyteorder("="), copy=False)
+    step, zero, whole = cards.get("BSCALE", 1), cards.get("BZERO", 0), numbers.dtype.kind in "iu"
+    storage = Storage(numbers.dtype, step=step, zero=zero, blank=cards.get("BLANK") if whole else math.nan)
+    missing = numbers == storage.blank if whole and storage.blank is not None else np.False_
+    if step == 1 and not missing.any():
+        if zero == 0:
+            return numbers, None if storage.blank is None else storage
+        # FITS has unsigned bytes and signed wider integers. The others are offset by half their range.
+        other = np.dtype(np.int8 if numbers.itemsize == 1 else f"u{numbers.itemsize}")
+        if whole and zero == np.iinfo(other).min - np.iinfo(numbers.dtype).min:
+            return numbers.view(other) ^ other.type(zero), None if storage.blank is None else storage
+    values = zero + step * numbers.astype(np.float64)
+    values[missing] = np.nan
+    return values, storage

@@ -1,0 +1,76 @@
+"""Writing FITS."""
+
+import io
+import math
+from typing import Any, BinaryIO
+
+import numpy as np
+from astropy.io import fits
+
+from torchstls.io.fits.reader import Header
+from torchstls.io.instrument import microns
+from torchstls.io.picture import Picture, joined
+from torchstls.io.storage import Storage
+
+_BLOCK = 2880
+
+
+def write(file: BinaryIO, picture: Picture, tiled: bool = False) -> None:
+    """Write the picture and its other chips, each in the place that it had. `tiled` compresses them."""
+    hdus = list((picture.header or Header(None)).hdus)
+    for chip in (picture, *picture._chips):
+        header = chip.header or Header(_new_cards(chip))
+        hdus[header.index] = _encoded(chip, header, header.compression or ("RICE_1" if tiled else None))
+    file.writelines(hdus)
+
+
+def _new_layout(picture: Picture) -> str:
+    return "".join(axis for axis in picture.axes if axis in picture._layout)
+
+
+def _new_cards(picture: Picture) -> Any:
+    cards, sizes = fits.Header(), microns(picture.spacing, picture.dpi)
+    for n, axis in enumerate(reversed(_new_layout(picture)), 1):
+        if axis in sizes:
+            cards.update({f"CDELT{n}": sizes[axis], f"CUNIT{n}": "um"})
+    return cards
+
+
+def _encoded(picture: Picture, header: Header, compression: str | None) -> Any:
+    array = joined(picture, None if picture.header else _new_layout(picture))
+    array = np.ascontiguousarray(array, np.float32 if array.dtype == np.float16 else array.dtype)
+    cards, storage = header.cards.copy(), picture._storage
+    assert storage is not None
+    for key in ("BSCALE", "BZERO", "BLANK"):
+        cards.remove(key, ignore_missing=True)
+
+    if compression:
+        # Quantising floats, as the usual methods do, would add noise to the result.
+        rice = array.dtype.kind in "iu" and array.itemsize <= 4 and compression.startswith("RICE")
+        hdu = fits.CompImageHDU(
+            array, cards, compression_type="RICE_1" if rice else "GZIP_2", quantize_level=0
+        )
+    else:
+        hdu = (fits.ImageHDU if header.index else fits.PrimaryHDU)(array, cards)
+        if "EXTEND" in cards and not header.index:
+            hdu.header.set("EXTEND", cards["EXTEND"], cards.comments["EXTEND"], after=f"NAXIS{array.ndim}")
+    if (storage.step, storage.zero) == (header.cards.get("BSCALE", 1), header.cards.get("BZERO", 0)):
+        stated = [key for key in ("BSCALE", "BZERO") if key in header.cards and key not in hdu.header]
+        hdu.header.update({key: header.cards[key] for key in stated})
+    if storage.blank is not None and array.dtype.kind != "f":
+        hdu.header["BLANK"] = storage.blank
+    _update_range(hdu.header, array, storage)
+
+    buffer, extension = io.BytesIO(), bool(header.index or compression)
+    hdus = fits.HDUList([fits.PrimaryHDU(), hdu] if extension else [hdu])
+    hdus.writeto(buffer, output_verify="silentfix+ignore", checksum="CHECKSUM" in cards or "DATASUM" in cards)
+    return buffer.getbuffer()[_BLOCK if header.index else 0 :]
+
+
+def _update_range(cards: Any, numbers: np.ndarray, storage: Storage) -> None:
+    """Correct DATAMIN and DATAMAX, if they are there and are off by more than their rounding."""
+    for key, extreme in (("DATAMIN", np.min), ("DATAMAX", np.max)):
+        if key in cards and (known := numbers[np.isfinite(numbers) & (numbers != storage.blank)]).size:
+            value = storage.zero + storage.step * extreme(known).item()
+            if not (isinstance(cards[key], int | float) and math.isclose(cards[key], value, rel_tol=1e-6)):
+                cards[key] = value
