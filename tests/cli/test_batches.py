@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -173,10 +174,12 @@ def test_an_output_that_cannot_be_written_shows_before_any_solve(run, album, pas
     album(1)
     np.save("long.npy", np.ones((2, 16400), np.uint8))
     np.save("stack.npy", np.ones((5, 8, 8)))
+    os.mkdir("in.png")
     for line, cause in {
         "in -o long.npy/out/": "Not a directory",
         f"in/00.png -o new/{'n' * 300}.png": "too long",
         "in/00.png -o a.png --figure long.npy/f.png": "Not a directory",
+        "in/00.png -o a.png --figure in.png": "not a regular file",
         "long.npy -o a.webp": "16,383 pixels",
         "stack.npy -o a.csv": "CSV cannot hold",
         "stack.npy -o a.ome.tif --dtype float16": "cannot hold float16",
@@ -185,7 +188,14 @@ def test_an_output_that_cannot_be_written_shows_before_any_solve(run, album, pas
         assert cause in run(f"restore {line} --psf gaussian:0.2").err
     monkeypatch.setattr(tempfile, "TemporaryFile", read_only)
     assert "00.png: Read-only file system" in run("restore in --psf disk:1 -o out").err
-    assert (passed, sorted(os.listdir())) == ([], ["in", "long.npy", "stack.npy"])
+    assert (passed, sorted(os.listdir())) == ([], ["in", "in.png", "long.npy", "stack.npy"])
+
+
+def test_a_disk_without_room_is_told_before_the_solve(run, album, monkeypatch):
+    album(1)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    assert run("blur in --psf disk:1 -o a").err == ""
+    assert "no room for 3,072 bytes" in run("blur in --psf disk:1 -o b --format npy --dtype float32").err
 
 
 def test_a_search_names_what_it_passes_over(run, album):

@@ -43,19 +43,21 @@ def test_every_chip_is_done_and_the_rest_is_kept(run, fits, names):
     assert run("blur a.fits --psf gaussian:1 -o b.tif --part 3").status == 0
 
 
-def test_each_chip_has_its_own_quality_extension(run, fits, passed):
+@pytest.mark.parametrize("numbered", [False, True])
+def test_each_chip_has_its_own_quality_extension(run, fits, passed, numbered):
     hdus = [fits.PrimaryHDU()]
-    for n in (1, 2):
+    for n, kind in ((1, "SCI"), (2, "SCI"), (1, "DQ"), (2, "DQ")):
         flags = np.zeros((20, 24), "u2")
         flags[n, 5] = 32768
-        hdus += [fits.ImageHDU(NOISE[n], name="SCI", ver=n), fits.ImageHDU(flags, name="DQ", ver=n)]
+        identity = {"name": f"{kind}{n}"} if numbered else {"name": kind, "ver": n}
+        hdus.append(fits.ImageHDU(flags if kind == "DQ" else NOISE[n], **identity))
     fits.HDUList(hdus).writeto("a.fits")
     Path("set").mkdir()
     Path("set/a.toml").write_text('mask = "dq"')
     assert run("restore a.fits --psf gaussian:1 -o b.fits --config set/a.toml --save-psf k.npy").status == 0
     assert passed[0]["mask"].nonzero().tolist() == [[0, 0, 1, 5], [1, 0, 2, 5]]
     assert len(np.load("k.npy")) == 2
-    assert "its extensions are DQ" in run("restore a.fits --psf gaussian:1 -o c.fits --mask FLAGS").err
+    assert "its extensions are DQ" in run("restore a.fits --psf gaussian:1 -o c.fits --mask DQ1").err
 
 
 @pytest.mark.parametrize("name", ["blank.fits", "nan.fits", "nodata.tif"])
@@ -150,7 +152,12 @@ def test_a_psf_file_for_each_channel(run, passed):
 @pytest.mark.parametrize("psf", ["bead.tif", "bead.npy"])
 @pytest.mark.parametrize(
     ("shape", "options"),
-    [((20, 24), ""), ((3, 1, 20, 24), "--axes TCYX"), ((3, 20, 24), "--axes ZYX --ndim 2")],
+    [
+        ((20, 24), ""),
+        ((1, 20, 24), "--axes ZYX"),
+        ((3, 1, 20, 24), "--axes TCYX"),
+        ((3, 20, 24), "--axes ZYX --ndim 2"),
+    ],
 )
 def test_a_plane_takes_the_psf_in_focus(run, psf, shape, options):
     bead = np.stack([ts.psf.gaussian(float(np.hypot(1, z)), 15).numpy() for z in range(-2, 5)])

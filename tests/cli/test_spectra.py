@@ -28,6 +28,7 @@ def table(row="{},{},2\n"):
             "".join(f"{n},{row}\n" for n, row in enumerate(table("{},{} ").split())),
             "utf-8-sig",
         ),
+        ("star,wave,flux,sd,note\n,nm,adu,adu,-\n", table("HD 5 µ,{},{},2,clear\n"), "utf-8"),
         ("flux\twavelength\n", table("{1}\t{0}\n"), "utf-8"),
         ("", table('"{}","{}"\n').replace(".", ","), "utf-8"),
     ],
@@ -70,6 +71,11 @@ def test_doubtful_columns_are_named_and_part_settles_them(run):
     assert "--axes XQ" in run("blur d.csv --psf gaussian:1 -o e.csv").err
     run("blur d.csv --psf gaussian:1 -o e.csv --axes XQ")
     np.testing.assert_allclose(np.loadtxt("e.csv", delimiter=","), np.c_[BLURRED, BLURRED], rtol=1e-6)
+
+
+def test_two_headings_settle_a_comma(run):
+    Path("a.csv").write_text("pixel,counts\n1,25\n2,50\n3,20\n")
+    assert ts.io.read_image("a.csv").pixels.tolist() == [[[25, 50, 20]]]
 
 
 def test_gaps_and_disorder_are_told(run):

@@ -10,6 +10,7 @@ import tifffile
 from PIL import Image, ImageOps, IptcImagePlugin, PngImagePlugin
 
 import torchstls as ts
+from torchstls.io.tiff import writer
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (12, 20, 3), np.uint8)
 IPTC = b"\x1c\x02\x78\x00\x07Harbour"
@@ -45,9 +46,13 @@ def test_xmp_survives_and_its_orientation_is_applied_once(source, form):
         np.testing.assert_array_equal(picture.pixels, np.rot90(PIXELS, -1).transpose(2, 0, 1))
 
 
-def test_exif_goes_through_every_format():
+@pytest.mark.parametrize("classic", [2**32, 0], ids=["TIFF", "BigTIFF"])
+def test_exif_goes_through_every_format(monkeypatch, classic):
+    monkeypatch.setattr(writer, "_CLASSIC_BYTES", classic)
     exif = Image.Exif()
-    exif.update({271: "Maker", 34665: {36867: "2020:01:02 03:04:05", 33434: 0.25}, 34853: {1: "N"}})
+    exif.update(
+        {271: "Maker ©".encode(), 34665: {36867: "2020:01:02 03:04:05", 33434: 0.25}, 34853: {1: "N"}}
+    )
     Image.fromarray(PIXELS).save("a.jpg", exif=exif)
     for source, target in itertools.pairwise(
         ["a.jpg", "b.tif", "c.tif", "d.ome.tif", "e.png", "f.webp", "g.jpg"]
@@ -55,7 +60,7 @@ def test_exif_goes_through_every_format():
         copy(source, target)
         with Image.open(target) as after:
             found = after.getexif()
-            assert (found[271], found.get_ifd(34853)) == ("Maker", {1: "N"})
+            assert (found[271].encode("latin-1").decode(), found.get_ifd(34853)) == ("Maker ©", {1: "N"})
             assert found.get_ifd(34665) == exif[34665]
     with tifffile.TiffFile("c.tif") as file:
         assert file.pages[0].tags["ExifTag"].value["DateTimeOriginal"] == exif[34665][36867]

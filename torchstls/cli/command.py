@@ -15,6 +15,7 @@ from torchstls.cli import bayer, console
 from torchstls.cli.jobs import Job
 from torchstls.cli.psfs import GivenPsf
 from torchstls.io import Picture, linear_to_srgb, srgb_to_linear
+from torchstls.io.atomic import room_for
 from torchstls.io.checks import Request
 from torchstls.io.colour import white_level
 from torchstls.io.reading import read_pictures
@@ -94,7 +95,16 @@ class Command(ABC):
             mask = self.bad_pixels(job.source, fit.picture, chip, len(pictures))
             items.append(Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes))
         if "output" in job.outputs:
-            self._output(job).rehearse([item.picture for item in items])
+            output = self._output(job)
+            output.rehearse([item.picture for item in items])
+            size = (
+                sum(item.values for item in items)
+                * np.dtype(options.dtype or pictures[0].pixels.dtype).itemsize
+            )
+            if size > room_for(output.path):
+                console.complain(
+                    f"{output.path}: its disk has no room for {size:,} bytes, unless they compress", "warning"
+                )
         return items
 
     def is_lazy(self, job: Job) -> bool:

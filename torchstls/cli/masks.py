@@ -62,18 +62,18 @@ class Masks:
                 raise ValueError(f"the mask has {len(self._pictures)} chips, and the image {chips}")
             found.append(_laid_out(self._pictures[chip % len(self._pictures)], picture))
         elif self._asked not in (None, "nan"):
-            found.append(self._flags(source, picture))
+            found.append(self._flags(source, picture, chips))
         masks = [mask for mask in found if mask is not None]
         if not masks:
             return None
         mask = reduce(np.logical_or, masks)
         return mask if lazy else np.broadcast_to(np.asarray(mask), picture.pixels.shape).copy()
 
-    def _flags(self, source: Path, picture: Picture) -> np.ndarray:
+    def _flags(self, source: Path, picture: Picture, chips: int) -> np.ndarray:
         with reading(source):
             if formats.by_content(source) is not formats.FITS:
                 raise ValueError(f"--mask {self._asked}: there is no such file, and only FITS has extensions")
-            flags = formats.FITS.module.read_flags(source, picture, self._asked)
+            flags = formats.FITS.module.read_flags(source, picture, self._asked, chips)
         flags = transposed(flags, picture._layout, picture.axes)
         return flags[picture._table[1]] if picture._table else flags
 

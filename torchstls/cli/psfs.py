@@ -78,17 +78,17 @@ class GivenPsf:
 
     def fit(self, picture: Picture) -> Fit:
         sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
-        stacked = "Y" in sizes and ("Z" in sizes or "Q" in sizes)
-        if self._ndim == 3 and not stacked:
+        depth = sizes.get("Z", sizes.get("Q", 0)) if "Y" in sizes else 0
+        if self._ndim == 3 and not depth:
             raise ValueError(f"its axes, {picture._layout}, hold no volume; {_for_a_volume(picture)}")
         if picture._table and self._ndim == 2:
             raise ValueError(
                 "it is a table of spectra; leave out --ndim 2, or give --axes YX if it is an image"
             )
-        taps = _build(self._model, 1) if self._model and "Y" not in sizes else self._joined(sizes["C"])
+        taps = _build(self._model, 1) if self._model and "Y" not in sizes else self._joined(sizes["C"], depth)
         channels, planes, rows, columns = taps.shape[1:]
         # A bare array cannot say whether its leading axis is channels or planes, so the image decides.
-        deep = planes > 1 and ("Z" in sizes or (stacked and (channels > 1 or planes != sizes["C"])))
+        deep = planes > 1 and depth > 1 and ("Z" in sizes or channels > 1 or planes != sizes["C"])
         ndim = self._ndim or (1 if "Y" not in sizes else 3 if deep else 2)
         notes: tuple[str, ...] = ()
         if ndim == 2 and planes > 1 and (channels > 1 or planes != sizes["C"]) and self._has_depth(taps):
@@ -113,16 +113,16 @@ class GivenPsf:
             raise ValueError(f"the PSF {self._model} is wider than the image; its numbers are in pixels")
         return Fit(picture, taps.reshape(*taps.shape[:2], *taps.shape[-ndim:]), ndim, notes)
 
-    def _joined(self, channels: int) -> Tensor:
+    def _joined(self, channels: int, depth: int) -> Tensor:
         """The files as one PSF: each for a channel if there are just so many, and otherwise as its frames."""
         each, names = self._each, ", ".join(map(str, self.files))
         if len(each) == channels > 1 and not self._frames and all(taps.shape[:2] == (1, 1) for taps in each):
-            console.complain(
-                f"the PSFs {names} serve one channel each, in that order; "
-                "give --psf-frames if they are frames of one PSF",
-                "warning",
-            )
-            return torch.cat(padded_alike(each, 3), 1)
+            joined = torch.cat(padded_alike(each, 3), 1)
+            told = f"the PSFs {names} serve one channel each, in that order"
+            if len({taps.shape for taps in each}) == 1 and (joined.shape[2] == 1 or depth):
+                told += "; if they are frames of one, give --psf-frames" + " --ndim 3" * (joined.shape[2] > 1)
+            console.complain(told, "warning")
+            return joined
         if len({taps.shape[1:] for taps in each}) > 1:
             raise ValueError(
                 f"the files after --psf differ in size, so they are not frames of one PSF, and nor are they "
@@ -184,6 +184,6 @@ def _taps(picture: Picture, options: Namespace, several: bool) -> Tensor:
     taps = taps.reshape(-1, taps.shape[-ndim - 1], *[1] * (3 - ndim), *taps.shape[-ndim:])
     if picture.header is None and ndim == 2:
         taps = taps.transpose(1, 2)
-    if not options.psf_frames or len(taps) > 1 or (several and "Z" in picture.axes):
+    if not options.psf_frames or len(taps) > 1 or (several and options.ndim == 3):
         return taps
     return taps.transpose(0, 2 if taps.shape[2] > 1 and (options.ndim != 3 or taps.shape[1] == 1) else 1)

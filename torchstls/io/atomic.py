@@ -48,14 +48,21 @@ def check_places(paths: Iterable[Path]) -> None:
     tried: set[Path] = set()
     for path in paths:
         target = Path(os.path.realpath(path))
-        folder = next(folder for folder in target.parents if os.path.exists(folder))
+        folder = _nearest_folder(target)
         with _blaming(path):
             for name in target.relative_to(folder).parts:
                 with suppress(FileNotFoundError):
                     (folder / name).lstat()  # The file system says whether the name is too long.
+            if target.exists() and not target.is_file() and path.suffix.lower() != ".zarr":
+                raise ValueError(f"{path}: it is not a regular file, so it cannot be replaced")
             if folder not in tried:
                 tempfile.TemporaryFile(dir=folder).close()
                 tried.add(folder)
+
+
+def room_for(path: Path) -> int:
+    """The bytes that are free where this file would be."""
+    return shutil.disk_usage(_nearest_folder(Path(os.path.realpath(path)))).free
 
 
 def remove_drafts(paths: Iterable[Path]) -> None:
@@ -89,6 +96,10 @@ def _blaming(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def _nearest_folder(target: Path) -> Path:
+    return next(folder for folder in target.parents if os.path.exists(folder))
 
 
 def _remove(draft: Path) -> None:

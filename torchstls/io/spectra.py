@@ -42,7 +42,7 @@ def in_table(table: Picture, headings: Sequence[str], path: Path, part: Part) ->
     coordinates = [n for n in ordered if n == 0 or _is_even(columns[n]) or _COORDINATE.search(names[n])]
     if part is not None:
         chosen = [select(headings, part)]
-    elif len(columns) == 1:
+    elif len(columns) == 1 and not (ordered and _COORDINATE.search(names[0])):
         chosen = [0]
     elif unsorted := [n for n, name in enumerate(names) if _WAVELENGTH.match(name) and n not in ordered]:
         raise ValueError(

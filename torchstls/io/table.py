@@ -20,7 +20,7 @@ class Header:
 
 
 def read(path: Path, request: Request) -> Picture:
-    table = text.read(path, empty="nan for no data")
+    table = text.read(path, spectra=True)
     check_size(table.values.shape, request.max_pixels)
     picture = assemble(table.values, "XQ", header=Header(table, *read_lines(path)))
     if request.axes:
@@ -41,9 +41,9 @@ def write(file: BinaryIO, picture: Picture) -> None:
         return
     table, lines = header.table, list(header.lines)
     changed = (array != table.values.astype(array.dtype)) & ~np.isnan(array)
-    for row, numbers, fresh in zip(table.rows, array, changed, strict=True):
-        cells = {column: _spelled(numbers[column], table.mark) for column in np.flatnonzero(fresh).tolist()}
-        lines[row.line - 1] = text.rewritten(lines[row.line - 1], table, row, cells)
+    for line, numbers, fresh in zip(table.lines, array, changed, strict=True):
+        if cells := {table.columns[n]: _spelled(numbers[n], table.mark) for n in np.flatnonzero(fresh)}:
+            lines[line - 1] = text.rewritten(lines[line - 1], table.delimiter, cells)
     file.write("".join(lines).encode(header.encoding, "surrogateescape"))
 
 

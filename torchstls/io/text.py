@@ -29,16 +29,19 @@ class Table(NamedTuple):
     values: np.ndarray
     heading: list[str]
     """A name for each column, or none."""
-    rows: list[Row]
+    lines: list[int]
+    """The line that each row is on, from 1."""
+    columns: list[int]
+    """Which cell of its line each column is, from 0."""
     delimiter: str
     mark: str
     """The decimal point or comma."""
 
 
-def read(path: Path, empty: str = "0 for no light") -> Table:
+def read(path: Path, spectra: bool = False) -> Table:
     """Titles, comments, labels and empty rows are passed over. What could be read two ways is refused.
 
-    `empty` is what the user should write in a cell that is empty.
+    Among `spectra`, so are columns of words, which in a matrix would be a slip.
     """
     text = _normalised(read_text(path, errors="replace"))
     if "\0" in text:
@@ -48,25 +51,33 @@ def read(path: Path, empty: str = "0 for no light") -> Table:
     lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
     delimiter = _delimiter(lines)
     heading, rows = _without_labels([Row(n, _split(line, delimiter)) for n, line in lines.items()])
-    _check_cells(rows, empty)
-    if len(heading) != len(rows[0].cells):  # NumPy and most instruments write it as a comment.
+    left = len(_split(lines[rows[0].line], delimiter)) - len(rows[0].cells)
+    if len(heading) < len(rows[0].cells):  # NumPy and most instruments write it as a comment.
         above = [line for line in every[: rows[0].line - 1] if line.strip(" \t#%-=")][-1:]
         heading = _split("".join(above).lstrip(" #%"), delimiter)
+    width = max(len(row.cells) for row in rows)
+    numeric = {n for row in rows for n, cell in enumerate(row.cells) if _NUMBER.fullmatch(cell)}
+    words = set(range(width)) - numeric if spectra else set()
+    _check_cells(rows, words, "nan for no data" if spectra else "0 for no light")
+    kept = [n for n in range(width) if n not in words]
+    rows = [Row(line, [cells[n] for n in kept]) for line, cells in rows]
     mark = _decimal_mark(rows, delimiter)
     digits = str.maketrans({mark: "."} | dict.fromkeys(set(",.' ") - {mark}))
     values = np.array([[float(cell.translate(digits)) for cell in row.cells] for row in rows])
-    return Table(values, heading if len(heading) == values.shape[1] else [], rows, delimiter, mark)
+    heading = [heading[n] for n in kept] if len(heading) == width else []
+    return Table(values, heading, [row.line for row in rows], [left + n for n in kept], delimiter, mark)
 
 
-def rewritten(line: str, table: Table, row: Row, cells: Mapping[int, str]) -> str:
-    """The line that `row` was read from, with other text in some of its columns."""
-    line, end = _normalised(line), 0
-    found = _split(_uncommented(line.rstrip("\x1a\0")), table.delimiter)
-    for column, old in enumerate(found, len(row.cells) - len(found)):
-        start, new = line.index(old, end), cells.get(column, old)
-        if table.delimiter in new and line[start - 1 : start] != '"':
-            new = f'"{new}"'
-        line, end = line[:start] + new + line[start + len(old) :], start + len(new)
+def rewritten(line: str, delimiter: str, cells: Mapping[int, str]) -> str:
+    """A line of a table, with other text in some of its cells."""
+    plain, end = _normalised(line), 0
+    line = line if len(line) == len(plain) else plain
+    for column, old in enumerate(_split(_uncommented(plain.rstrip("\x1a\0")), delimiter)[: max(cells) + 1]):
+        start, new = plain.index(old.replace('"', '""'), end), cells.get(column)
+        if new is not None:
+            new = f'"{new}"' if delimiter in new and line[start - 1 : start] != '"' else new
+            line, plain = (each[:start] + new + each[start + len(old) :] for each in (line, plain))
+        end = start + len(new or old)
     return line
 
 
@@ -102,6 +113,9 @@ def _delimiter(lines: dict[int, str]) -> str:
     if all(re.fullmatch(rf"{_DECIMAL_COMMA}|[-+]?\d+", word) for line in words for word in line):
         if any(len(line) > 1 for line in words):
             return " "
+        above = [line for n, line in lines.items() if n < next(iter(numeric))]
+        if above and re.fullmatch(r"[^,]*[^,\s],[^,\s][^,]*", above[-1]):  # Two headings, and not a sentence.
+            return ","
         raise ValueError(
             f"line {next(iter(numeric))}: {sample[0]!r} could be two numbers, or one with a decimal comma; "
             "use decimal points, or semicolons between the columns"
@@ -123,7 +137,10 @@ def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
     first = next((n for n, row in enumerate(rows) if not _is_title(row, len(rows[-1].cells))), None)
     if first is None:
         raise ValueError("it holds no matrix of numbers")
-    heading, rows = rows[first - 1].cells if first else [], rows[first:]
+    above, rows = [row.cells for row in rows[:first]][-2:], rows[first:]
+    heading = above[-1] if above else []
+    if above[1:] and len(above[0]) == len(heading):  # Names, and under them units.
+        heading = [" ".join(pair).strip() for pair in zip(*above, strict=True)]
     if _numbers_the_columns(rows):
         heading, rows = rows[0].cells, rows[1:]
     while all(len(row.cells) > 1 and not row.cells[0] for row in rows):
@@ -170,16 +187,17 @@ def _counts(cells: list[str], start: int) -> bool:
     return cells == [str(start + n) for n in range(len(cells))]
 
 
-def _check_cells(rows: list[Row], empty: str) -> None:
+def _check_cells(rows: list[Row], words: set[int], empty: str) -> None:
+    """Outside the columns of `words`, each row must have the same cells, all numbers."""
+    counts = []
     for line, cells in rows:
-        for column, cell in enumerate(cells, 1):
-            if not _NUMBER.fullmatch(cell):
+        for column, cell in enumerate(cells):
+            if column not in words and not _NUMBER.fullmatch(cell):
                 problem = f"{cell[:30]!r} is not a number" if cell else f"the cell is empty; write {empty}"
-                raise ValueError(f"line {line}, column {column}: {problem}")
-        if len(cells) != len(rows[0].cells):
-            raise ValueError(
-                f"line {line} has {len(cells)} numbers, but line {rows[0].line} has {len(rows[0].cells)}"
-            )
+                raise ValueError(f"line {line}, column {column + 1}: {problem}")
+        counts.append(sum(column not in words for column in range(len(cells))))
+        if counts[-1] != counts[0]:
+            raise ValueError(f"line {line} has {counts[-1]} numbers, but line {rows[0].line} has {counts[0]}")
 
 
 def _decimal_mark(rows: list[Row], delimiter: str) -> str:

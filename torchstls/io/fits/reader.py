@@ -17,7 +17,7 @@ from torchstls.io.picture import Picture, from_array
 from torchstls.io.storage import Storage
 
 _ABOUT_AN_IMAGE = re.compile(
-    r"ERR|DQ|MASK|MSK|BPM|VAR|WHT|WEIGHT|SIG|UNC|FLAG|QUAL|RMS|BKG|BACK|PSF|AREA|^(CON|CTX|SAMP|TIME)$|DVARR|D2IMARR"
+    r"ERR|DQ|MASK|MSK|BPM|VAR|WHT|WEIGHT|SIGMA|UNC|FLAG|QUAL|RMS|BKG|BACK|PSF|AREA|^(CON|CTX|SAMP|TIME)$|DVARR|D2IMARR"
 )
 """The names of extensions that hold errors, flags or calibration, and no exposure."""
 
@@ -43,25 +43,33 @@ def read(path: Path, request: Request) -> Picture:
     return replace(first, _chips=tuple(chips))
 
 
-def read_flags(path: Path, picture: Picture, name: str) -> np.ndarray:
-    """Where the quality extension `name` of this chip is not zero, in the shape of the chip's HDU."""
+def read_flags(path: Path, picture: Picture, name: str, chips: int) -> np.ndarray:
+    """Where the quality extension `name` of one of so many `chips` is not zero, in the shape of its HDU."""
     index, cards = picture.header.index, picture.header.cards
     with fits.open(path, memmap=False) as hdus:
-        named = [n for n, hdu in enumerate(hdus) if hdu.is_image and hdu.name.upper() == name.upper()]
-        if not set(named) - {index}:
-            others = sorted({hdu.name for hdu in hdus[1:] if hdu.is_image and hdu.name} - {hdus[index].name})
-            listing = f"its extensions are {', '.join(others)}" if others else "it has none"
-            raise ValueError(f"--mask {name} is neither a file nor one of its extensions; {listing}")
-        # A chip's own has its version, or where those do not tell, is the next in the file.
-        own = [n for n in named if hdus[n].ver == hdus[index].ver]
-        if not own:
-            raise ValueError(f"it has no extension {name} of version {hdus[index].ver}, as HDU {index} is")
-        hdu = hdus[next((n for n in own if n > index), own[0])]
+        others = {n: hdu.name.upper() for n, hdu in enumerate(hdus) if n and n != index and hdu.is_image}
+        named = [n for n in others if re.fullmatch(rf"{re.escape(name.upper())}[_.]?\d*", others[n])]
+        if len(named) < chips:
+            listing = ", ".join(sorted(set(others.values()) - {"", hdus[index].name.upper()})) or "none"
+            raise ValueError(
+                f"--mask {name} is neither a file nor an extension that each of its images has; "
+                f"its extensions are {listing}"
+            )
+        # A chip's own has its version, or its number as DQ2 has CCD2's, or else is the next in the file.
+        chip = hdus[index]
+        likeness = {
+            n: (hdus[n].ver == chip.ver, _numbers(others[n]) == _numbers(chip.name), n > index) for n in named
+        }
+        hdu = hdus[max(named, key=likeness.__getitem__)]
         shape = tuple(cards[f"NAXIS{n}"] for n in range(cards["NAXIS"], 0, -1))
         if hdu.shape not in ((), shape, shape[-2:]):
             raise ValueError(f"its extension {name} has shape {hdu.shape}, and the image {shape}")
         # Hubble's files give a constant array as a card.
         return np.broadcast_to((hdu.data if hdu.shape else hdu.header.get("PIXVALUE", 0)) != 0, shape)
+
+
+def _numbers(name: str) -> list[str]:
+    return re.findall(r"[1-9]\d*", name)
 
 
 def _choose(hdus: Any, path: Path, request: Request) -> list[int]:
@@ -79,8 +87,9 @@ def _choose(hdus: Any, path: Path, request: Request) -> list[int]:
             if wanted is None
             else f"HDU {request.part} holds no image"
         )
-    first, *rest = [n for n in images if not _ABOUT_AN_IMAGE.search(hdus[n].name.upper())] or images[:1]
-    chosen = [first] + [n for n in rest if request.whole and _is_chip(hdus[n], hdus[first])]
+    first, chips = images[0], [n for n in images[1:] if _is_chip(hdus[n], hdus[images[0]])]
+    rest = [n for n in images[1:] if n in chips or not _ABOUT_AN_IMAGE.search(hdus[n].name.upper())]
+    chosen = [first, *chips] if request.whole else [first]
     if left := [n for n in rest if n not in chosen]:
         used, unused = (", ".join(map(str, numbers)) for numbers in (chosen, left))
         request.passed_over(path, f"HDU {used} is used, and not HDU {unused}")

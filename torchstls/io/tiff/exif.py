@@ -15,9 +15,11 @@ def read(file: BinaryIO) -> bytes | None:
     """The block that JPEG would hold. One that cannot be read is no reason to refuse the image."""
     found, block = Image.Exif(), Image.Exif()
     try:
-        file.seek(0)
-        found.load_from_fp(file)
-        block.update({code: found[code] for code in _WORDS if code in found} | _directories(found))
+        start = _start(file)
+        first = TiffImagePlugin.ImageFileDirectory_v2(start)
+        found.endian, found.bigtiff = "<" if start.startswith(b"II") else ">", len(start) == 16
+        found.load_from_fp(file, first.next)
+        block.update(_words(found) | _directories(found))
         return block.tobytes() if block else None
     except Exception:
         return None
@@ -26,7 +28,7 @@ def read(file: BinaryIO) -> bytes | None:
 def tags(block: bytes | None) -> list[tuple[Any, ...]]:
     """Tags for tifffile to write: the words, and for each directory a stand-in that sorts where it will."""
     exif = _parsed(block)
-    words = [(code, "s", 0, exif[code].encode(), True) for code in _WORDS if isinstance(exif.get(code), str)]
+    words = [(code, "s", 0, text, True) for code, text in _words(exif).items()]
     return words + [(code - 1, "I", 1, 0, True) for code in _directories(exif)]
 
 
@@ -36,8 +38,7 @@ def append(file: BinaryIO, block: bytes | None) -> None:
         file.seek(0)
         with tifffile.TiffFile(file, name="") as tiff:
             place, order, big = tiff.pages.first.tags[code - 1].offset, tiff.byteorder, tiff.is_bigtiff
-        file.seek(0)
-        directory = TiffImagePlugin.ImageFileDirectory_v2(file.read(16 if big else 8), group=code)
+        directory = TiffImagePlugin.ImageFileDirectory_v2(_start(file), group=code)
         directory.update(entries)
         file.write(bytes(file.seek(0, 2) % 2))
         start = file.tell()
@@ -52,10 +53,31 @@ def _parsed(block: bytes | None) -> Image.Exif:
     return exif
 
 
+def _start(file: BinaryIO) -> bytes:
+    """The header of a TIFF, which is twice as long in a BigTIFF."""
+    file.seek(0)
+    start = file.read(16)
+    return start if b"+" in start[2:4] else start[:8]
+
+
+def _words(exif: Image.Exif) -> dict[int, Any]:
+    """As the bytes that they were, which Pillow has read as Latin-1."""
+    return {code: exif[code].encode("latin-1") for code in _WORDS if isinstance(exif.get(code), str)}
+
+
 def _directories(exif: Image.Exif) -> dict[int, dict[int, Any]]:
-    """The exposure and the place, without the entries that point into the file they came from."""
-    found = {code: dict(exif.get_ifd(code)) for code in (_EXIF, _GPS) if code in exif}
-    for entries in found.values():
-        entries.pop(_INTEROPERABILITY, None)
-        entries.pop(_MAKER_NOTE, None)
-    return {code: entries for code, entries in found.items() if entries}
+    """The exposure and the place."""
+    found = {code: exif.get_ifd(code) for code in (_EXIF, _GPS) if code in exif}
+    kept = {code: dict(entry for entry in found[code].items() if _can_move(code, *entry)) for code in found}
+    return {code: entries for code, entries in kept.items() if entries}
+
+
+def _can_move(group: int, code: int, value: Any) -> bool:
+    """Not if the entry points into the file that it came from, or a camera gave it the wrong type."""
+    directory = TiffImagePlugin.ImageFileDirectory_v2(group=group)
+    try:
+        directory[code] = value
+        directory.tobytes()
+    except (TypeError, ValueError, AttributeError, struct.error):
+        return False
+    return code not in (_INTEROPERABILITY, _MAKER_NOTE)
