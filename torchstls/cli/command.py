@@ -21,8 +21,9 @@ from torchstls.io.colour import white_level
 from torchstls.io.reading import read_pictures
 from torchstls.io.writing import Output
 
-OVERSHOOT = 1.05
-"""Noise and ringing pass the top of a type by less than this. What passes it by more is light."""
+OVERSHOOT, OVERSHOOT_IN_8_BITS = 1.05, 1.2
+"""Noise and ringing pass the top of a type by less than this, and what passes it by more is light. A
+photograph's white lies at the very top of 8 bits, where its edges ring by up to a tenth."""
 
 _BLOCK = 1 << 20
 
@@ -169,7 +170,7 @@ class Command(ABC):
         if written.clipped:
             share = written.clipped / sum(item.values for item in items)
             notes.append(f"{written.clipped:,} pixel values ({share:.2%}) clipped to fit {written.dtype}")
-        if overshoot > OVERSHOOT:
+        if overshoot > (OVERSHOOT_IN_8_BITS if written.dtype == np.uint8 else OVERSHOOT):
             remedy = "give --dtype float32 --overwrite" + " and write a TIFF" * bool(output.kind.types)
             console.complain(
                 f"{output.path}: light up to {overshoot:.3g} times the top of its type was clipped; "

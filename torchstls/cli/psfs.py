@@ -65,16 +65,12 @@ class GivenPsf:
         self._ndim: int | None = options.ndim
         self._frames: bool = options.psf_frames
         self._model = options.psf[0] if len(options.psf) == 1 and is_model(options.psf[0]) else None
-        self.files = (
-            [] if self._model else [file for name in options.psf for file in matches(name) or [Path(name)]]
-        )
+        names = [] if self._model else options.psf
+        self.files = [file for name in names for file in matches(name) or [Path(name)]]
         limit = MAX_TAPS if options.max_pixels == MAX_PIXELS else options.max_pixels
         self.pictures = [read_psf_picture(file, options.psf_part, limit) for file in self.files]
-        self._each = (
-            [_build(self._model, self._ndim)]
-            if self._model
-            else [_taps(p, options, len(self.files) > 1) for p in self.pictures]
-        )
+        from_files = [_taps(picture, options, len(self.files) > 1) for picture in self.pictures]
+        self._each = [_build(self._model, self._ndim)] if self._model else from_files
 
     def fit(self, picture: Picture) -> Fit:
         sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
@@ -147,11 +143,8 @@ def _sharpness(taps: Tensor) -> Tensor:
 def _for_a_volume(picture: Picture) -> str:
     """What to do about --ndim 3 for a picture that has no depth."""
     other = [axis for axis in picture._layout if axis not in "YX"]
-    if (
-        not other
-        or "Y" not in picture.axes
-        or (picture.colour != "grey" and other == ["C"] and picture._layout[-1] == "C")
-    ):
+    photograph = picture.colour != "grey" and picture._layout == "YXC"
+    if photograph or not other or "Y" not in picture.axes:
         return "leave out --ndim 3"
     return f"if they should, give --axes {re.sub('[^TCZYX]', 'Q', picture._layout.replace(other[0], 'Z'))}"
 
