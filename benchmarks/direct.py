@@ -14,7 +14,7 @@ WEIGHT = 3e-3
 
 def rstls(b, psf):
     plain, fused = (ts.RSTLS(WEIGHT, 1e3, fused=fused) for fused in (False, True))
-    periodic, reflexive = ts.PeriodicBlur(psf), ts.ReflexiveBlur(psf)
+    periodic, reflexive = ts.PeriodicBlur(psf), ts.ReflexiveBlur(psf, symmetric=True)
     yield "RSTLS", lambda: plain(b, periodic).image
     yield "RSTLS, fused", lambda: fused(b, periodic).image
     yield "RSTLS, new PSF each call", lambda: plain(b, ts.PeriodicBlur(psf)).image

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 import torchstls as ts
 from benchmarks.timing import best_times
 from torchstls.numerics.schur import schur_cholesky
-from torchstls.solvers.displacement import Displacement
+from torchstls.solvers.gauss_newton.displacement import Displacement
 
 TERMS = range(1, 6)
 

@@ -64,10 +64,10 @@ def peaked(*size):
 def small_problem(kind, shape=(6, 5), size=(3, 3), noise=0.02):
     """A blur, noisy data and the dense matrix. "symmetric" is a reflexive blur on the DCT path."""
     psf = symmetric(peaked(*size)) if kind == "symmetric" else peaked(*size)
-    kind = "reflexive" if kind == "symmetric" else kind
+    kind, declared = ("reflexive", {"symmetric": True}) if kind == "symmetric" else (kind, {})
     b = torch.from_numpy(convolve(kind, rand(*shape), psf))
     return (
-        BLURS[kind](psf, ndim=len(shape)),
+        BLURS[kind](psf, ndim=len(shape), **declared),
         b + noise * torch.randn_like(b),
         blur_matrix(kind, psf, shape),
         kind,

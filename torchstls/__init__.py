@@ -1,27 +1,30 @@
 """Deblurring in PyTorch when the point spread function (PSF) is only roughly known.
 
-The public interface is the names below, and those that `torchstls.psf`, `torchstls.io`, `torchstls.training`
-and the modules of `torchstls.integrations` list in `__all__`.
+The public interface is the names below, and those that `torchstls.noise`, `torchstls.psf`, `torchstls.io`,
+`torchstls.training` and the modules of `torchstls.integrations` list in `__all__`.
 """
 
 import importlib
 from types import ModuleType
 
-from torchstls import psf
+from torchstls import noise, psf
 from torchstls.operators.blurs import FullBlur, PeriodicBlur, ValidBlur, ZeroBlur
 from torchstls.operators.kronecker import KroneckerBlur
+from torchstls.operators.linear import dot_test
 from torchstls.operators.matrices import Matrix, Toeplitz
 from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.regularizers.norms import L1, TV, NormBall, Quadratic
 from torchstls.restoration.restore import Restoration, correct_psf, restore
 from torchstls.solvers.admm import ADMM
+from torchstls.solvers.core.implicit import ConvergenceWarning
 from torchstls.solvers.direct import CSTLS, RSTLS, Tikhonov
+from torchstls.solvers.direct.weights import discrepancy_weight, gcv_weight
 from torchstls.solvers.gauss_newton import GaussNewton
-from torchstls.solvers.implicit import ConvergenceWarning
+from torchstls.solvers.layer import Deconvolution
+from torchstls.solvers.richardson_lucy import RichardsonLucy
 from torchstls.solvers.sfista import SFISTA
 from torchstls.solvers.solution import Solution
 from torchstls.solvers.spa import SPA
-from torchstls.solvers.weights import discrepancy_weight, gcv_weight
 
 __version__ = "0.1.0"
 
@@ -34,6 +37,7 @@ __all__ = [
     "SPA",
     "TV",
     "ConvergenceWarning",
+    "Deconvolution",
     "FullBlur",
     "GaussNewton",
     "KroneckerBlur",
@@ -43,6 +47,7 @@ __all__ = [
     "Quadratic",
     "ReflexiveBlur",
     "Restoration",
+    "RichardsonLucy",
     "Solution",
     "Tikhonov",
     "Toeplitz",
@@ -50,7 +55,9 @@ __all__ = [
     "ZeroBlur",
     "correct_psf",
     "discrepancy_weight",
+    "dot_test",
     "gcv_weight",
+    "noise",
     "psf",
     "restore",
 ]

@@ -20,24 +20,22 @@ def fuse(kernel: _Kernel, fused: bool) -> _Kernel:
 
 @functools.cache
 def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    from torch._dynamo.exc import BackendCompilerFailed
-    from torch._inductor.exc import InductorError
-    from torch.fx.experimental import _config as shapes
-
     fast = torch.compile(kernel, dynamic=True, options={"cpp.dynamic_threads": True})
 
     def run(*arguments: Any) -> Any:
         global _broken
-        if not _broken:
-            try:
-                # Equal sizes must not be taken as tied, or a square image compiles for squares alone.
-                with shapes.patch(use_duck_shape=False):  # type: ignore[attr-defined]
-                    return fast(*arguments)
-            except (BackendCompilerFailed, InductorError) as error:
-                _broken = True
-                reason = str(error).strip().splitlines()[0]
-                message = f"fused=True needs a working compiler, so the solvers run eagerly: {reason}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return kernel(*arguments)
+        if _broken:
+            return kernel(*arguments)
+        try:
+            return fast(*arguments)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:
+            reason = str(error).strip().partition("\n")[0]
+        result = kernel(*arguments)  # If this raises too, the compiler was not at fault.
+        _broken = True
+        message = f"fused=True needs a working compiler, so the solvers run eagerly: {reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return result
 
     return run

@@ -1,8 +1,9 @@
 """Small tensor helpers that every layer of the package uses."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 
@@ -76,11 +77,14 @@ def working(x: Tensor, name: str = "image") -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
-def no_autocast(like: Tensor) -> AbstractContextManager[Any]:
+def autocast_type(like: Tensor) -> torch.dtype | None:
+    """The type that autocast now computes in on the device of `like`, if it is on."""
     kind = like.device.type
-    if kind != "meta" and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return nullcontext()
+    return torch.get_autocast_dtype(kind) if kind != "meta" and torch.is_autocast_enabled(kind) else None
+
+
+def no_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    return torch.autocast(like.device.type, enabled=False) if autocast_type(like) else nullcontext()
 
 
 def is_plain(x: Tensor) -> bool:
@@ -99,9 +103,29 @@ def is_untracked(x: Tensor) -> bool:
     return is_plain(x) and not (x.requires_grad and torch.is_grad_enabled())
 
 
+def spare(x: Tensor, *others: Tensor) -> Tensor | None:
+    """`x` as the `out` of an operation on it and `others`, unless something records that operation."""
+    return x if all(map(is_untracked, (x, *others))) else None
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether `x` is in the CPU's memory. Every branch that another device takes differently asks this."""
+    return x.device.type == "cpu"
+
+
+def is_capturing(x: Tensor) -> bool:
+    """Whether work on `x` goes into a CUDA graph, which can neither wait nor keep a tensor alive."""
+    return x.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def is_readable(x: Tensor) -> bool:
+    """Whether Python can look at the values of `x`, if need be by waiting for its device."""
+    return is_plain(x) and not is_capturing(x)
+
+
 def is_free_to_read(x: Tensor) -> bool:
     """Whether Python can look at the values of `x` without waiting for a device."""
-    return x.device.type == "cpu" and is_plain(x)
+    return on_host(x) and is_plain(x)
 
 
 def constant(build: _Builder) -> _Builder:
@@ -110,7 +134,7 @@ def constant(build: _Builder) -> _Builder:
 
     @functools.wraps(build)
     def lookup(like: Tensor, *sizes: Hashable) -> Any:
-        if not is_plain(like):
+        if not is_readable(like):
             return build(like, *sizes)
         key = (like.dtype, like.device, torch.is_inference_mode_enabled(), sizes)
         value = remembered.get(key)
@@ -133,10 +157,24 @@ def hold(module: nn.Module, name: str, value: Any) -> None:
         setattr(module, name, value)
 
 
-def after_loading(module: nn.Module, hook: Callable[[Any, Any], None]) -> None:
-    """Call `hook` after each `load_state_dict`. A module built in compiled code can take no hooks."""
-    if not torch.compiler.is_compiling():
-        module.register_load_state_dict_post_hook(hook)
+def remember_placement(module: nn.Module) -> None:
+    """Let a module whose settings are plain numbers remember where `.to()` put it."""
+    module.register_buffer("_placement", torch.empty(0), persistent=False)
+
+
+def placement(module: nn.Module) -> Tensor:
+    """A tensor with the device and the floating type that a module has, or else the default ones."""
+    tensors = [x for x in itertools.chain(module.parameters(), module.buffers()) if x.is_floating_point()]
+    if not tensors:
+        return torch.empty(0)
+    device = next((x.device for x in tensors if x.device.type != "cpu"), tensors[0].device)
+    return torch.empty(0, dtype=getattr(module, "_placement", tensors[0]).dtype, device=device)
+
+
+def in_precision_of(module: object, x: Tensor) -> Tensor:
+    """`x` in half precision, if the user has put their `module` in it."""
+    dtype = placement(module).dtype if isinstance(module, nn.Module) else x.dtype
+    return x.to(dtype) if dtype.itemsize < 4 else x
 
 
 def check_weight(name: str, value: Scalar, *, zero: bool = True, infinite: bool = False) -> Scalar:
@@ -163,21 +201,49 @@ def check_count(name: str, value: int) -> int:
     return int(value)
 
 
-def per_problem(name: str, value: Scalar, like: Tensor, ndim: int) -> Tensor:
-    """`value` as a tensor of the rank of `like`, with at most one entry for each of its problems."""
-    if not isinstance(value, Tensor):
-        return like.new_full((1,) * like.ndim, value)
+def batch_shape(value: Tensor, like: Tensor, ndim: int) -> Shape | None:
+    """The shape, in the rank of `like`, of a `value` with at most one entry for each problem; else None."""
     batch = like.shape[: max(like.ndim - ndim - 1, 0)]
     shape = tuple(value.shape)
     while len(shape) > len(batch) and shape[-1] == 1:
         shape = shape[:-1]
-    shape = (1,) * (len(batch) - len(shape)) + shape
-    if len(shape) > len(batch) or any(n not in (1, size) for n, size in zip(shape, batch, strict=True)):
+    if not broadcasts(shape, batch):
+        return None
+    return (1,) * (len(batch) - len(shape)) + shape + (1,) * (like.ndim - len(batch))
+
+
+def per_problem(name: str, value: Scalar, like: Tensor, ndim: int) -> Tensor:
+    """`value` as a tensor of the rank of `like`, with at most one entry for each of its problems."""
+    if not isinstance(value, Tensor):
+        return like.new_full((1,) * like.ndim, value)
+    if (shape := batch_shape(value, like, ndim)) is None:
         raise ValueError(
             f"{name} has shape {tuple(value.shape)}, but must have one value, or one for each problem in a "
-            f"batch of shape {tuple(batch)}; the axis before space is channels, which share a {name}"
+            f"batch of shape {tuple(like.shape[: -ndim - 1])}; the axis before space is channels, which "
+            f"share a {name}"
         )
-    return value.to(like).reshape(shape + (1,) * (like.ndim - len(batch)))
+    return value.to(like).reshape(shape)
+
+
+def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts to `to` and leaves it as it is."""
+    return len(shape) <= len(to) and all(
+        n == 1 or n == m for n, m in zip(shape[::-1], to[::-1], strict=False)
+    )
+
+
+def fitted(name: str, value: Scalar, shape: Sequence[int], like: Tensor) -> Tensor:
+    """`value` with the type of `like` and the rank of `shape`, to which it must broadcast."""
+    if not isinstance(value, Tensor):
+        return like.new_full((1,) * len(shape), value)
+    if not broadcasts(value.shape, shape):
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, which does not fit {tuple(shape)}")
+    return with_rank(value.to(like), len(shape))
+
+
+def is_uniform(x: Tensor, axes: int) -> bool:
+    """Whether the shape of `x` says that it is constant along its last `axes` axes."""
+    return all(n == 1 for n in x.shape[-axes:])
 
 
 def with_rank(x: Tensor, rank: int) -> Tensor:

@@ -16,7 +16,6 @@ OPERATORS = BLURS | {
     "matrix": ts.Matrix,
 }
 DIAGONAL = ("periodic", "symmetric")
-CONVOLUTIONS = tuple(kind for kind in OPERATORS if kind != "matrix")
 TOEPLITZ = ("periodic", "zero", "valid", "full", "toeplitz")
 
 DIRECT = {
@@ -46,7 +45,7 @@ MODES = {
 def kinds_for(name):
     if name in DIRECT:
         return DIAGONAL
-    return {"ADMM": CONVOLUTIONS, "schur": TOEPLITZ}.get(name.removesuffix("+psf"), tuple(OPERATORS))
+    return {"schur": TOEPLITZ}.get(name.removesuffix("+psf"), tuple(OPERATORS))
 
 
 def corrects(name):

@@ -22,7 +22,7 @@ from tests.gradients.cases import (
 )
 from tests.gradients.differences import check_each, check_together
 from tests.reference import peaked, rand
-from torchstls.solvers import correction
+from torchstls.solvers.core import correction
 
 pytestmark = pytest.mark.filterwarnings("error::torchstls.ConvergenceWarning")
 

@@ -53,3 +53,13 @@ def test_noise_and_the_psf_belong_to_the_physics():
     assert [name for name, _ in physics.named_parameters()] == ["blur.psf"]
     with pytest.raises(ValueError, match="new blur"):
         physics(torch.ones(1, 1, 8, 8), filter=torch.ones(1, 1, 3, 3))
+
+
+def test_a_generator_gives_each_batch_its_psf():
+    blur, x = ts.ZeroBlur(ts.psf.gaussian(1.0, 5)), torch.rand(2, 1, 12, 12)
+    physics, drawn = BlurPhysics(blur), torch.rand(2, 1, 5, 5, requires_grad=True)
+    y = physics(x, filter=drawn * 1)
+    assert_close(y, deepinv.physics.Blur(drawn.detach(), padding="constant")(x))
+    assert_close(physics.A_adjoint(y), ts.ZeroBlur(drawn).adjoint(y))
+    assert torch.autograd.grad(y.sum(), drawn)[0].min() > 0
+    assert blur.psf.shape == (5, 5)

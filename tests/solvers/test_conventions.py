@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchstls as ts
 from tests.gradients.cases import OPERATORS, problem
 from tests.reference import peaked, rand
-from torchstls.solvers import base, implicit
+from torchstls.solvers.core import call, implicit
 
 DIRECT = {"Tikhonov": ts.Tikhonov, "RSTLS": ts.RSTLS, "CSTLS": ts.CSTLS}
 ITERATIVE = {
@@ -36,7 +36,7 @@ def make(name, weight=0.05, **options):
 @EVERY
 @pytest.mark.parametrize("pixels", [2**18, 200])  # The batch in one piece, and in pieces of 2 and 1.
 def test_no_result_depends_on_a_batch_mate(name, pixels, monkeypatch):
-    monkeypatch.setattr(base, "_CACHED_PIXELS", pixels)
+    monkeypatch.setattr(call, "_CACHED_PIXELS", pixels)
     b, psf = rand(3, 2, 6, 7) * torch.tensor([1, 0.01, 0.5]).view(3, 1, 1, 1), rand(3, 1, 3, 3) / 4
     weights = torch.tensor([0.1, 1e-3, 0.02], dtype=torch.float64)
     together = make(name, weights, iterations=25, tol=2e-2)(b, ts.PeriodicBlur(psf))

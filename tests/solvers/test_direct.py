@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchstls as ts
 from tests.reference import blur_matrix, differences, peaked, rand, small_problem, symmetric
-from torchstls.solvers.quintic import optimal_gain
+from torchstls.solvers.direct.quintic import optimal_gain
 
 GRADIENT = ts.Quadratic("gradient")
 DIAGONAL = ["periodic", "symmetric"]

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torchstls as ts
 from tests.reference import BLURS, blur_matrix, convolve, matrix_of, peaked, rand
 from torchstls.numerics.schur import schur_cholesky
-from torchstls.solvers.displacement import Displacement
+from torchstls.solvers.gauss_newton.displacement import Displacement
 
 
 @pytest.mark.parametrize("kind", ["full", "valid", "zero"])

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchstls as ts
 from tests.reference import BLURS, convolve, differences, matrix_of, peaked, rand, small_problem
-from torchstls.solvers import correction
+from torchstls.solvers.core import correction
 
 WEIGHT, PSF_WEIGHT, GRADIENT = 0.05, 3.0, ts.Quadratic("gradient")
 SOLVERS = {
@@ -159,7 +159,7 @@ def test_gauss_newton_without_regularisation(linear_solver):
 @pytest.mark.parametrize(
     ("solver", "operator", "remedy"),
     [
-        (ts.ADMM(0.1), ts.Matrix(torch.eye(4)), "SFISTA"),
+        (ts.ADMM(0.1, 1.0, support="image"), ts.Matrix(torch.eye(4)), '"psf"'),
         (ts.GaussNewton(0.1, linear_solver="schur"), ts.Matrix(torch.eye(4)), '"cg"'),
         (ts.GaussNewton(0.1, linear_solver="schur"), ts.ReflexiveBlur(torch.ones(3), ndim=1), '"cg"'),
         (

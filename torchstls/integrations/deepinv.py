@@ -1,5 +1,6 @@
 """Our operators as deepinv physics. This needs the `deepinv` extra."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from torchstls._tensors import Scalar, check_weight, no_autocast, working
 from torchstls.operators.base import Operator
+from torchstls.operators.blurs import Blur, as_taps
+from torchstls.operators.linear import is_built_in
 from torchstls.solvers.direct import Tikhonov
 from torchstls.solvers.gauss_newton import GaussNewton
 
@@ -28,6 +31,8 @@ class BlurPhysics(LinearPhysics):
 
     `prox_l2` is exact where a transform diagonalises the blur, and elsewhere takes up to `max_iter`
     preconditioned conjugate gradient steps. Either way it passes gradients to whatever produced the PSF.
+
+    A `filter`, as a physics generator draws it, replaces the PSF in a copy of the blur.
     """
 
     def __init__(self, blur: Operator, **options: Any) -> None:
@@ -47,10 +52,14 @@ class BlurPhysics(LinearPhysics):
         return self.blur.adjoint(y)
 
     def update_parameters(self, **parameters: Any) -> None:
-        if parameters.get("filter") is not None:
-            raise ValueError(
-                "BlurPhysics takes no filter; give it a new blur, as in physics.blur = ZeroBlur(psf)"
-            )
+        if (psf := parameters.pop("filter", None)) is not None:
+            blur = self.blur
+            if not isinstance(blur, Blur) or any(True for _ in blur.parameters()):
+                raise ValueError(
+                    "a filter can replace only a fixed PSF; give the physics a new blur, as in "
+                    "physics.blur = ZeroBlur(psf)"
+                )
+            self.blur = copy.deepcopy(blur, {id(blur.psf): as_taps(psf, "filter", blur.ndim)})
         super().update_parameters(**parameters)
 
     def prox_l2(
@@ -70,7 +79,7 @@ class BlurPhysics(LinearPhysics):
         # The move from z is a Tikhonov solution, for the data that z leaves unexplained.
         unexplained = data - self.blur(start)
         with torch.no_grad(), no_autocast(data):
-            is_diagonal = self.blur.plan(data, shape).diagonal is not None
+            is_diagonal = is_built_in(self.blur) and self.blur.plan(data, shape).diagonal is not None
         steps = max_iter or self.max_iter
         solver = (
             Tikhonov(weight)

@@ -1,1 +1,1 @@
-"""Numerical methods that know nothing of blurs. All are batched, and none reads a value from the device."""
+"""Numerical methods that know nothing of blurs. All are batched."""

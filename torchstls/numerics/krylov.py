@@ -5,21 +5,34 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstls._tensors import divide, dot, eps, is_free_to_read, root, tiny
+from torchstls._tensors import divide, dot, eps, is_free_to_read, is_readable, root, tiny
 
 Map = Callable[[Tensor], Tensor]
 
 
-def conjugate_gradients(matrix: Map, rhs: Tensor, precondition: Map, steps: int, ndim: int) -> Tensor:
-    """Solve a positive definite system, starting from zero. A problem stops once it is solved to rounding."""
+def conjugate_gradients(
+    matrix: Map,
+    rhs: Tensor,
+    precondition: Map,
+    steps: int,
+    ndim: int,
+    *,
+    tol: float = 0.0,
+    wait: bool = False,
+) -> Tensor:
+    """Solve a positive definite system, starting from zero.
+
+    A problem stops once its preconditioned residual has fallen by `tol`, or to rounding. The loop ends when
+    all have stopped, which on a device it finds out only if it may `wait`.
+    """
     scale = root(dot(rhs, rhs, ndim)).detach().clamp_min(tiny(rhs))
     residual = rhs / scale
     x, direction = torch.zeros_like(rhs), precondition(residual)
     energy = dot(residual, direction, ndim)
-    floor = energy.detach() * (100 * eps(rhs)) ** 2
+    floor = energy.detach() * max(tol, 100 * eps(rhs)) ** 2
     for _ in range(steps):
         active = energy > floor
-        if is_free_to_read(active) and not active.any():
+        if (is_readable if wait else is_free_to_read)(active) and not active.any():
             break
         image = matrix(direction)
         curvature = dot(direction, image, ndim)
@@ -53,7 +66,7 @@ def gmres(matrix: Map, rhs: Tensor, cycles: int, tol: float, depth: int = 20) ->
 
     Each cycle also searches along the last two cycles' steps, which restores most of what a restart loses
     (Baker, Jessup and Manteuffel, 2005). The matrix may be singular if the system is consistent. Returns the
-    solutions and their relative residuals. This is not differentiable.
+    solutions and their relative residuals. This reads one flag in each cycle, and is not differentiable.
     """
     x, residual = torch.zeros_like(rhs), rhs
     size = rhs.norm(dim=-1, keepdim=True)
@@ -63,7 +76,7 @@ def gmres(matrix: Map, rhs: Tensor, cycles: int, tol: float, depth: int = 20) ->
     for _ in range(cycles):
         length = residual.norm(dim=-1, keepdim=True)
         active = length > tol * size
-        if is_free_to_read(active) and not active.any():
+        if is_readable(active) and not active.any():
             break
         basis[:, 0] = _unit(residual) * active
         fresh = depth - len(steps)

@@ -12,7 +12,7 @@ def find_root(rising: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, hal
     """Where `rising` crosses zero between `low` and `high`, or the end that is nearer to a crossing.
 
     The argument should be a logarithm, so that a step of 1 is of ordinary size. The result carries the
-    implicit derivative with respect to whatever `rising` depends on.
+    first and second implicit derivatives with respect to whatever `rising` depends on.
     """
     with torch.no_grad():
         low, high = low.detach(), high.detach()
@@ -29,5 +29,7 @@ def find_root(rising: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, hal
         x = torch.where(crosses, x, end).detach()
         h = eps(x) ** (1 / 3)
         slope = ((rising(x + h) - rising(x - h)) / (2 * h)).detach()
-    value = rising(x)
-    return x - divide(value - value.detach(), slope, crosses & (slope > 0))
+    for _ in range(2):  # Each of these Newton steps has length zero, and makes one more derivative exact.
+        value = rising(x)
+        x = x - divide(value - value.detach(), slope, crosses & (slope > 0))
+    return x

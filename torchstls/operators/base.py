@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Shape, is_plain, is_untracked, no_autocast, root, working
+from torchstls._tensors import Shape, is_free_to_read, is_plain, is_untracked, no_autocast, root, working
 from torchstls.operators.plan import Plan
 
 _MOST_DENSE = 2**28
@@ -22,7 +23,12 @@ class Operator(nn.Module, ABC):
 
     def __init__(self) -> None:
         super().__init__()
-        self._plans: dict[Hashable, tuple[Hashable, Plan, Tensor]] = {}
+        self._plans: dict[Hashable, tuple[Hashable, Plan]] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Any new setting ends the cached plans."""
+        self.__dict__["_plans"] = {}
+        super().__setattr__(name, value)
 
     @abstractmethod
     def _taps(self) -> Tensor:
@@ -31,6 +37,10 @@ class Operator(nn.Module, ABC):
     @abstractmethod
     def _plan(self, taps: Tensor, shape: Shape) -> Plan:
         """Bind the operator with these taps to inputs of this shape."""
+
+    def _diagonal_plan(self, taps: Tensor, shape: Shape) -> Plan:
+        """The plan for a direct solver, which is `diagonal` if the operator has any such plan."""
+        return self._plan(taps, shape)
 
     def input_shape(self, output_shape: Sequence[int]) -> Shape:
         """The size in space of the images that give an output of this size."""
@@ -66,28 +76,28 @@ class Operator(nn.Module, ABC):
         with no_autocast(self._taps()):
             return _dense(self._own_plan(shape))
 
-    def plan(self, like: Tensor, shape: Shape, rows: slice | None = None) -> Plan:
+    def plan(self, like: Tensor, shape: Shape, rows: slice | None = None, *, diagonal: bool = False) -> Plan:
         """The plan for images of size `shape`, with the type, device and leading axes of `like`.
 
-        With `rows`, it is for those rows of the batch. Plans that carry no gradient are cached.
+        With `rows`, it is for those rows of the batch. A plan is cached only where its taps can be compared
+        for free, since they can change without any trace, and only if it carries no gradient.
         """
-        taps = self._taps()
+        taps, build = self._taps(), self._diagonal_plan if diagonal else self._plan
         if taps.device != like.device:
             raise ValueError(
                 f"the PSF is on {taps.device} and the image on {like.device}; use blur.to(device)"
             )
         lead = self._lead(taps)
         if rows is not None and len(lead) == like.ndim - self.ndim and lead[0] > 1:
-            return self._plan(taps[rows].to(like.dtype), shape)
+            return build(taps[rows].to(like.dtype), shape)
         self.leading_axes(like, taps)
-        fingerprint = _fingerprint(taps) if is_plain(like) else None
-        if fingerprint is None:
-            return self._plan(taps.to(like.dtype), shape)
-        key = (shape, like.dtype, like.device, torch.is_inference_mode_enabled())
+        if not (is_plain(like) and is_free_to_read(taps) and is_untracked(taps)):
+            return build(taps.to(like.dtype), shape)
+        key = (shape, like.dtype, diagonal, torch.is_inference_mode_enabled())
+        contents = taps.shape, working(taps.detach(), "PSF").numpy().tobytes()
         known = self._plans.get(key)
-        if known is None or known[0] != fingerprint:
-            # The entry keeps `taps` alive, so that no other tensor can take its address and fingerprint.
-            known = fingerprint, self._plan(taps.detach().to(like.dtype, copy=True), shape), taps
+        if known is None or known[0] != contents:
+            known = contents, build(taps.detach().to(like.dtype, copy=True), shape)
             if len(self._plans) >= 4:
                 self._plans.clear()
             if is_plain(known[1].taps):
@@ -106,6 +116,8 @@ class Operator(nn.Module, ABC):
                 f"{tuple(like.shape)}: the axis before space is channels, so one PSF for each sample needs a "
                 "channel axis of length 1"
             )
+        if len(pairs) > 1 and pairs[0][0] == pairs[1][1] > 1 == pairs[0][1] == pairs[1][0]:
+            _warn_of_batch_axis(tuple(taps.shape), tuple(like.shape))
         return tuple(max(pair) for pair in pairs[::-1])
 
     def _lead(self, taps: Tensor) -> Shape:
@@ -134,12 +146,10 @@ def _dense(plan: Plan) -> Tensor:
     return plan.apply(units).flatten(-len(plan.shape)).movedim(0, -1)
 
 
-def _fingerprint(taps: Tensor) -> Hashable:
-    """Something that changes whenever `taps` does, or None if a plan for them must not be cached."""
-    if not is_untracked(taps):
-        return None
-    if taps.device.type == "cpu":
-        return taps.shape, working(taps.detach(), "PSF").numpy().tobytes()
-    if taps.requires_grad or taps.is_inference():  # These can change without counting a version.
-        return None
-    return id(taps), taps.data_ptr(), taps._version
+def _warn_of_batch_axis(psf: Shape, image: Shape) -> None:
+    if not torch.compiler.is_compiling():
+        warnings.warn(
+            f"every image of the batch {image} meets every PSF of {psf}, whose leading axis counts as "
+            "channels. For one PSF for each image, give the PSFs a channel axis: psf[:, None]",
+            stacklevel=4,
+        )

@@ -59,14 +59,13 @@ class KroneckerBlur(Blur):
         weighted = left @ wide @ right.mT  # Theorem 2.1: its truncated SVD is the best approximation.
         vectors, values, _ = torch.linalg.svd(weighted.detach())
         energy = extend(values.square(), (0,), (psf.shape[-2],), "zero")
-        terms, needed = min(self.terms, *psf.shape[-2:]), None
+        terms = min(self.terms, *psf.shape[-2:])
+        kept = torch.arange(psf.shape[-2], device=psf.device) < terms
         if self.tol is not None:
             remaining = energy.flip(-1).cumsum(-1).flip(-1)
-            needed = remaining > max(self.tol, 10 * eps(wide)) ** 2 * remaining[..., :1]
-            terms = max(int(needed.sum(-1).max()), 1)
-        vectors = _leading_subspace(weighted, vectors, energy, terms)
-        if needed is not None:
-            vectors = vectors * needed[..., None, :terms]
+            kept = remaining > max(self.tol, 10 * eps(wide)) ** 2 * remaining[..., :1]
+            terms = max(int(kept.sum(-1).max()), 1)
+        vectors = _leading_subspace(weighted, vectors, energy, kept)[..., :terms]
         columns = torch.linalg.solve_triangular(left, vectors, upper=True).mT
         return columns.to(psf.dtype), (vectors.mT @ left @ wide).to(psf.dtype)
 
@@ -86,16 +85,22 @@ def _weighting(like: Tensor, n: int, taps: int, center: int, boundary: Boundary)
     return torch.linalg.cholesky_ex(shared + ridge, upper=True).L
 
 
-def _leading_subspace(matrix: Tensor, vectors: Tensor, energy: Tensor, count: int) -> Tensor:
-    """The first `count` left singular `vectors`, given the derivative of the subspace that they span.
+def _leading_subspace(matrix: Tensor, vectors: Tensor, energy: Tensor, kept: Tensor) -> Tensor:
+    """The left singular `vectors` that are `kept`, with two derivatives of the subspace that they span.
 
-    That needs only the gaps between kept and dropped singular values, so ties within either group, which
-    make the SVD's own gradient NaN, do no harm.
+    Those need only the gaps between kept and dropped singular values, so ties within either group, which
+    make the SVD's own gradient NaN, do no harm. The subspace is that of I + T, where T solves a Riccati
+    equation. T is zero, and each Newton step on it makes one more derivative exact.
     """
-    kept, dropped = vectors[..., :count], vectors[..., count:]
-    coupling = (dropped.mT @ matrix) @ (matrix.mT @ kept)
-    gap = energy[..., None, :count] - energy[..., count:, None]
-    return kept + dropped @ divide(coupling - coupling.detach(), gap, gap > 1e-12 * energy[..., :1, None])
+    rotated, columns = vectors.mT @ matrix, kept.to(matrix).diag_embed()
+    gram, gap = rotated @ rotated.mT, energy[..., None, :] - energy[..., None]
+    couples = kept[..., None, :] & ~kept[..., None] & (gap > 1e-12 * energy[..., :1, None])
+    tilt = torch.zeros_like(gram)
+    for _ in range(2):
+        image = gram @ (columns + tilt)
+        residual = image - tilt @ image
+        tilt = tilt + divide(residual - residual.detach(), gap, couples)
+    return vectors @ (columns + tilt - tilt.mT @ tilt / 2)
 
 
 class _KroneckerPlan(ConvolutionPlan):

@@ -15,18 +15,25 @@ from torchstls.transforms.spectral import Transform
 
 _Value = TypeVar("_Value")
 
+UNCORRECTABLE = (
+    "only a built-in blur has a PSF that a solver can correct. Trust this operator with "
+    "psf_weight=math.inf in ADMM, or use SFISTA, and learn its parameters through the solver's gradient"
+)
+
 
 class Diagonal(NamedTuple):
     """An operator that `transform` turns into multiplication by `eigenvalues`."""
 
     transform: Transform
     eigenvalues: Tensor
+    exact: Tensor | None = None
+    """For each kernel, whether it has the symmetry that this presumes. None if that was declared."""
 
 
 class Plan(ABC):
     """An operator bound to one size of input, with its spectra worked out.
 
-    The operator is linear in its `taps` as well as in the image, which is what lets solvers correct it.
+    An operator that is linear in its `taps` as well as in the image can be corrected by a solver.
     """
 
     taps: Tensor
@@ -37,6 +44,8 @@ class Plan(ABC):
     boundary: Boundary
     """How a regularizer should continue the image."""
     diagonal: Diagonal | None = None
+    correctable = True
+    """Whether the operator is linear in its taps, so that `with_taps` and the two after it work."""
 
     def __init__(self) -> None:
         self._memos: dict[Hashable, Any] = {}
@@ -47,17 +56,17 @@ class Plan(ABC):
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor: ...
 
-    @abstractmethod
     def with_taps(self, taps: Tensor) -> "Plan":
         """The same kind of operator, with other taps."""
+        raise ValueError(UNCORRECTABLE)
 
-    @abstractmethod
     def tap_adjoint(self, x: Tensor, y: Tensor) -> Tensor:
         """The adjoint of the map from taps to `with_taps(taps).apply(x)`, at `y`."""
+        raise ValueError(UNCORRECTABLE)
 
-    @abstractmethod
     def tap_gram(self, x: Tensor) -> Tensor:
         """The Gram matrix (..., taps, taps) of that map."""
+        raise ValueError(UNCORRECTABLE)
 
     @abstractmethod
     def peak_power(self) -> Tensor:
@@ -84,15 +93,17 @@ class Plan(ABC):
 
     def _lanczos(self, steps: int) -> Tensor:
         size, ndim = math.prod(self.shape), len(self.shape)
-        index = torch.arange(size, dtype=self.taps.dtype, device=self.taps.device)
-        start = 1 + torch.sin(index * index.sqrt()).view(
-            self.shape
-        )  # Smooth, plus a chirp of all frequencies.
-        start = start.expand(*self.taps.shape[: -len(self.tap_shape)], *self.shape)
+        start = chirp(self.taps, self.shape).expand(*self.taps.shape[: -len(self.tap_shape)], *self.shape)
         channels = largest_eigenvalue(
             lambda x: self.adjoint(self.apply(x)), start, min(steps, size), ndim - 1
         )
         return largest_per_problem(channels, ndim)
+
+
+def chirp(like: Tensor, shape: Shape) -> Tensor:
+    """A start for Lanczos that is the same in every call: a constant, plus a chirp of all frequencies."""
+    index = torch.arange(math.prod(shape), dtype=like.dtype, device=like.device)
+    return 1 + torch.sin(index * index.sqrt()).view(shape)
 
 
 def largest_per_problem(values: Tensor, ndim: int) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, after_loading, eps, is_plain, space, working
+from torchstls._tensors import Shape, eps, space, working
 from torchstls.operators.blurs import Blur
 from torchstls.operators.convolution import ConvolutionPlan, FourierPlan
 from torchstls.operators.frame import Frame
@@ -18,9 +18,9 @@ from torchstls.transforms.spectral import Cosine
 class ReflexiveBlur(Blur):
     """The image is mirrored, and its edge pixel repeats: `scipy.ndimage.convolve(mode="reflect")`.
 
-    The DCT diagonalises it if the PSF is symmetric about its centre along every axis. `symmetric=True` uses
-    the PSF's symmetric part, so that a learned PSF stays on that path, and `False` never takes it. `None`
-    looks at the PSF when the blur is built or loaded.
+    The DCT diagonalises it if the PSF is symmetric about its centre along every axis. `symmetric=True`
+    declares that: the blur is then that of the PSF's symmetric part, and every solver takes the DCT. By
+    default only the direct solvers do, and they check the PSF in each call. `False` refuses them.
 
     >>> ReflexiveBlur(torch.ones(3), ndim=1)(torch.tensor([1.0, 2.0, 3.0])).round()
     tensor([4., 6., 8.])
@@ -35,42 +35,51 @@ class ReflexiveBlur(Blur):
         symmetric: bool | None = None,
     ) -> None:
         super().__init__(psf, ndim=ndim, center=center)
-        self._looks = symmetric is None
-        self.symmetric = is_symmetric(self.psf, self.center) if symmetric is None else symmetric
-        after_loading(self, _look_again)
+        self.symmetric = symmetric
 
-    def _settle(self, *, may_turn: bool) -> None:
-        """Look a last time, at a PSF from a model. One that may turn need not stay symmetric."""
-        _look_again(self, None)
-        if self._looks:
-            self._looks, self.symmetric = False, self.symmetric and not may_turn
+    @property
+    def symmetric(self) -> bool:
+        """What was declared, or else whether the PSF is symmetric now, which reads it."""
+        return bool(is_symmetric(self.psf, self.center).all()) if self._declared is None else self._declared
+
+    @symmetric.setter
+    def symmetric(self, declared: bool | None) -> None:
+        self._declared = None if declared is None else bool(declared)
 
     def _plan(self, taps: Tensor, shape: Shape) -> Plan:
-        return reflexive_plan(taps, self._center_of(taps), shape, self.symmetric)
+        return reflexive_plan(taps, self._center_of(taps), shape, bool(self._declared))
+
+    def _diagonal_plan(self, taps: Tensor, shape: Shape) -> Plan:
+        return reflexive_plan(taps, self._center_of(taps), shape, self._declared)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_looks" in state:  # Format 0.1 stored what it had seen in the PSF.
+            seen = state.pop("symmetric")
+            state["_declared"] = None if state.pop("_looks") else seen
+        super().__setstate__(state)
 
 
-def _look_again(blur: ReflexiveBlur, _keys: Any) -> None:
-    if blur._looks:
-        blur.symmetric = is_symmetric(blur.psf, blur.center)
-        blur._plans.clear()
+def _look_again(*_: object) -> None:
+    """Pickles of format 0.1 name this as a hook."""
 
 
-def reflexive_plan(taps: Tensor, center: Shape, shape: Shape, symmetric: bool) -> ConvolutionPlan:
-    if symmetric:
+def reflexive_plan(taps: Tensor, center: Shape, shape: Shape, symmetric: bool | None) -> ConvolutionPlan:
+    """By FFT, or by DCT if `symmetric`. With None it is by DCT, and says whether that is exact."""
+    exact = is_symmetric(taps, center) if symmetric is None else None
+    if symmetric is not False:
         taps, center = _symmetric_part(taps, center)
     frame = Frame.fit(shape, shape, tuple(taps.shape[-len(shape) :]), center, "reflexive")
-    return _CosinePlan(taps, frame) if symmetric else FourierPlan(taps, frame)
+    return FourierPlan(taps, frame) if symmetric is False else _CosinePlan(taps, frame, exact)
 
 
-def is_symmetric(taps: Tensor, center: Shape) -> bool:
-    """Whether the taps are even about `center` along every axis, to rounding. Traced tensors are not."""
-    if not is_plain(taps):
-        return False
-    values = working(taps.detach(), "PSF")
+def is_symmetric(taps: Tensor, center: Shape) -> Tensor:
+    """For each kernel, whether it is even about `center` along every axis, to rounding. The axes are kept."""
+    values, axes = working(taps.detach(), "PSF"), space(len(center))
     even, middle = _symmetric_part(values, center)
     before = tuple(m - c for m, c in zip(middle, center, strict=True))
     error = even - extend(values, before, tuple(even.shape[-len(center) :]), "zero")
-    return bool(error.abs().max() <= 16 * eps(values) * values.abs().max())
+    # A PSF in float64 was often computed in float32.
+    return error.abs().amax(axes, True) <= 16 * eps(values.float()) * values.abs().amax(axes, True)
 
 
 def _symmetric_part(taps: Tensor, center: Shape) -> tuple[Tensor, Shape]:
@@ -87,10 +96,10 @@ def _symmetric_part(taps: Tensor, center: Shape) -> tuple[Tensor, Shape]:
 class _CosinePlan(ConvolutionPlan):
     diagonal: Diagonal
 
-    def __init__(self, taps: Tensor, frame: Frame) -> None:
+    def __init__(self, taps: Tensor, frame: Frame, exact: Tensor | None) -> None:
         super().__init__(taps, frame)
         cosine = Cosine(frame.shape)
-        self.diagonal = Diagonal(cosine, cosine.eigenvalues(taps, frame.center))
+        self.diagonal = Diagonal(cosine, cosine.eigenvalues(taps, frame.center), exact)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.diagonal.transform.filter(x, self.diagonal.eigenvalues)

@@ -1,22 +1,25 @@
 """The module that the built-in regularizers extend."""
 
+import warnings
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
 
 from torchstls._tensors import (
     Scalar,
-    after_loading,
+    batch_shape,
+    broadcasts,
     check_choice,
     hold,
+    is_uniform,
     no_autocast,
     per_problem,
+    remember_placement,
     with_rank,
     working,
 )
-from torchstls.operators.reflexive import is_symmetric
 from torchstls.regularizers.penalty import Penalty, Shrinkage, StencilPenalty
 from torchstls.regularizers.stencils import Filters, Gradient, Identity, Stencil, laplacian
 from torchstls.transforms.padding import BOUNDARIES, Boundary
@@ -35,7 +38,6 @@ class Regularizer(nn.Module, ABC):
     """
 
     stencil: StencilSpec
-    _even_axes: int
     per_sample: ClassVar[bool] = False
     """Whether the regularizer may hold one value for each sample of a batch."""
 
@@ -52,18 +54,16 @@ class Regularizer(nn.Module, ABC):
         check_choice("boundary", boundary, (None, *BOUNDARIES))
         hold(self, "stencil", stencil)
         self.boundary, self._symmetric = boundary, symmetric
-        _look(self, None)
-        after_loading(self, _look)
+        remember_placement(self)
 
     @abstractmethod
     def _shrinkage(self, like: Tensor, ndim: int) -> Shrinkage:
         """f."""
 
-    def bind(self, like: Tensor, ndim: int, boundary: Boundary) -> Penalty:
-        """The regularizer for images like `like`, under a blur with this boundary."""
-        return StencilPenalty(
-            self._stencil(like, ndim, self.boundary or boundary), self._shrinkage(like, ndim)
-        )
+    def bind(self, like: Tensor, ndim: int, boundary: Boundary, *, diagonal: bool = False) -> Penalty:
+        """The regularizer for images like `like` under a blur with this boundary, `diagonal` if it can be."""
+        stencil = self._stencil(like, ndim, self.boundary or boundary, diagonal)
+        return StencilPenalty(stencil, self._shrinkage(like, ndim))
 
     def forward(self, x: Tensor, *, ndim: int = 2) -> Tensor:
         """R(x) for each problem. With no blur to follow, the boundary is reflexive by default."""
@@ -77,11 +77,12 @@ class Regularizer(nn.Module, ABC):
         image = with_rank(working(x), ndim + 1)
         with no_autocast(image):
             penalty = self.bind(image, ndim, "reflexive")
-            step = per_problem("step", step, image, ndim)
+            step = as_weight("step", step, image, ndim)
+            penalty.weigh_like(step, ndim)
             result, _ = penalty.prox(image, step, penalty.start(image), iterations)
         return result.reshape(x.shape).to(x.dtype)
 
-    def _stencil(self, like: Tensor, ndim: int, boundary: Boundary) -> Stencil:
+    def _stencil(self, like: Tensor, ndim: int, boundary: Boundary, diagonal: bool) -> Stencil:
         if isinstance(self.stencil, str):
             if self.stencil == "laplacian":
                 return Filters(like, ndim, boundary, laplacian(like, ndim), symmetric=True)
@@ -91,18 +92,39 @@ class Regularizer(nn.Module, ABC):
                 f"a stencil for ndim={ndim} needs {ndim} axes, or one more for a stack of kernels, "
                 f"but has shape {tuple(self.stencil.shape)}"
             )
-        return Filters(like, ndim, boundary, with_rank(self.stencil, ndim + 1), self._even_axes >= ndim)
+        symmetric = self._symmetric if diagonal else bool(self._symmetric)
+        return Filters(like, ndim, boundary, with_rank(self.stencil, ndim + 1), symmetric)
 
     def extra_repr(self) -> str:
         stencil = self.stencil if isinstance(self.stencil, str) else tuple(self.stencil.shape)
         return f"stencil={stencil!r}" + (f", boundary={self.boundary!r}" if self.boundary else "")
 
 
-def _look(regularizer: Any, _keys: Any) -> None:
-    """Count the trailing axes along which a tensor stencil is taken to be even."""
-    stencil, count = regularizer.stencil, 3 if regularizer._symmetric else 0
-    if regularizer._symmetric is None and isinstance(stencil, Tensor):
-        values = stencil if stencil.is_floating_point() else stencil.to(torch.float32)
-        centers = [tuple(n // 2 for n in stencil.shape[-axes:]) for axes in range(1, stencil.ndim + 1)]
-        count = sum(is_symmetric(values, center) for center in centers)
-    regularizer._even_axes = count
+def _look(*_: object) -> None:
+    """Pickles of format 0.1 name this as a hook."""
+
+
+def as_weight(name: str, weight: Scalar, image: Tensor, ndim: int) -> Tensor:
+    """`weight` in the rank of `image`: one value for each problem, or a map over its channels or pixels."""
+    if not isinstance(weight, Tensor):
+        return per_problem(name, weight, image, ndim)
+    each, as_map = batch_shape(weight, image, ndim), with_rank(weight, image.ndim).to(image)
+    is_map = weight.ndim >= ndim and broadcasts(weight.shape, image.shape)
+    if each is None and is_map:
+        return (
+            as_map
+            if is_uniform(as_map, ndim)
+            else as_map.expand(*[-1] * (image.ndim - ndim), *image.shape[-ndim:])
+        )
+    if each is None:
+        raise ValueError(
+            f"{name} has shape {tuple(weight.shape)}, but must have one value, one for each problem in a "
+            f"batch of shape {tuple(image.shape[: -ndim - 1])}, or be a map that fits {tuple(image.shape)}"
+        )
+    if is_map and weight.ndim > ndim and as_map.shape != each and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"{name} of shape {tuple(weight.shape)} is taken as one value for each problem; for one for each "
+            f"channel, give it all the image's axes: {tuple(as_map.shape)}",
+            stacklevel=2,
+        )
+    return as_map.reshape(each)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Scalar, check_choice, check_weight, hold, per_problem, root, tiny, total
+from torchstls._tensors import Scalar, check_choice, check_weight, hold, per_problem, root, spare, tiny, total
 from torchstls.numerics.simplex import simplex_threshold
 from torchstls.regularizers.base import Regularizer, StencilSpec
 from torchstls.regularizers.penalty import Shrinkage
@@ -85,11 +85,20 @@ class NormBall(Regularizer):
         return _Ball(ndim, self.order, per_problem("radius", self.radius, like, ndim))
 
 
+def _squares(z: Tensor) -> Tensor:
+    """The squared length of each pixel's responses, with no temporary as large as `z`."""
+    first, *others = z.unbind()
+    squares = first * first
+    for part in others:
+        squares = torch.addcmul(squares, part, part, out=spare(squares))
+    return squares
+
+
 class _Squares(Shrinkage):
     degree, separable = 2, True
 
-    def value(self, z: Tensor) -> Tensor:
-        return total(z * z, self.ndim).sum(0) / 2
+    def density(self, z: Tensor) -> Tensor:
+        return _squares(z) / 2
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
         return z * (step / (1 + step))
@@ -98,8 +107,8 @@ class _Squares(Shrinkage):
 class _Magnitudes(Shrinkage):
     degree, separable = 1, True
 
-    def value(self, z: Tensor) -> Tensor:
-        return total(z.abs(), self.ndim).sum(0)
+    def density(self, z: Tensor) -> Tensor:
+        return z.abs().sum(0)
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
         return z.clamp(-step, step)
@@ -110,23 +119,19 @@ class _Lengths(Shrinkage):
 
     def __init__(self, ndim: int, joint: bool) -> None:
         super().__init__(ndim)
-        self.joint, self.pixelwise_length = joint, not joint
+        self.joint = joint
 
-    def value(self, z: Tensor) -> Tensor:
-        return total(root(self._squares(z)), self.ndim)
+    def density(self, z: Tensor) -> Tensor:
+        return root(self._squares(z))
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
         squares, floor = self._squares(z), step * step + tiny(z) ** (4 / 3)
-        if squares.requires_grad or floor.requires_grad:  # The same maximum, far cheaper to differentiate.
-            return z * (((squares - floor).relu() + floor).rsqrt() * step)
-        return z * (torch.maximum(squares, floor).rsqrt() * step)
+        if spare(squares, floor) is not None:
+            return z * squares.clamp_min_(floor).rsqrt_().mul_(step)
+        return z * (((squares - floor).relu() + floor).rsqrt() * step)  # A maximum is slow to differentiate.
 
     def _squares(self, z: Tensor) -> Tensor:
-        first, *others = z.unbind()
-        squares = first * first
-        for part in others:
-            squares = torch.addcmul(squares, part, part)
-        return squares.sum(-self.ndim - 1, keepdim=True) if self.joint else squares
+        return _squares(z).sum(-self.ndim - 1, keepdim=True) if self.joint else _squares(z)
 
 
 class _Ball(Shrinkage):
@@ -136,8 +141,8 @@ class _Ball(Shrinkage):
         super().__init__(ndim)
         self.order, self.radius, self.separable = order, radius, order == math.inf
 
-    def value(self, z: Tensor) -> Tensor:
-        return total(z[0], self.ndim).detach().zero_()
+    def density(self, z: Tensor) -> Tensor:
+        return torch.zeros_like(z[0])
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
         if self.order == math.inf:

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstls._fusion import fuse
-from torchstls._tensors import per_problem, tiny
+from torchstls._tensors import in_precision_of, is_uniform, per_problem, tiny, total
 from torchstls.regularizers.stencils import Identity, Stencil
 from torchstls.transforms.spectral import Cosine, Fourier
 
@@ -36,14 +38,15 @@ class Shrinkage(ABC):
     """f(tz) = t^degree·f(z). A constraint, whose value is reported as zero, has degree 0."""
     separable = False
     """Whether f is a sum over single responses."""
-    pixelwise_length = False
-    """Whether f is the sum, over pixels and channels, of the length of their responses."""
+    joint = False
+    """Whether one term of f spans all the channels of a pixel."""
 
     def __init__(self, ndim: int) -> None:
         self.ndim = ndim
 
     @abstractmethod
-    def value(self, z: Tensor) -> Tensor: ...
+    def density(self, z: Tensor) -> Tensor:
+        """Each pixel's term of f."""
 
     @abstractmethod
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
@@ -58,9 +61,16 @@ class Penalty(ABC):
     is_proximal = True
     """Whether `prox` is known to be the proximal map of something. A denoising network is not."""
     box, fused = UNBOUNDED, False
+    uniform = True
+    """Whether the weight is the same at every pixel."""
+
+    def weigh_like(self, weight: Tensor, ndim: int) -> None:
+        """Prepare for weights and steps of this shape."""
+        self.uniform = is_uniform(weight, ndim)
 
     @abstractmethod
-    def value(self, x: Tensor) -> Tensor: ...
+    def value(self, x: Tensor, weight: Tensor | None = None) -> Tensor:
+        """R(x) for each problem, with each pixel's term multiplied by its `weight`."""
 
     @abstractmethod
     def prox(self, x: Tensor, step: Tensor, dual: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
@@ -78,8 +88,16 @@ class StencilPenalty(Penalty):
         self.stencil, self.shrinkage = stencil, shrinkage
         self.degree, self.has_value = shrinkage.degree, shrinkage.degree > 0
 
-    def value(self, x: Tensor) -> Tensor:
-        return self.shrinkage.value(self.stencil.apply(x))
+    def weigh_like(self, weight: Tensor, ndim: int) -> None:
+        super().weigh_like(weight, ndim)
+        if self.shrinkage.joint and weight.shape[-ndim - 1] > 1:
+            raise ValueError("TV(joint=True) has one term for all channels, so they must share their weight")
+
+    def value(self, x: Tensor, weight: Tensor | None = None) -> Tensor:
+        density, ndim = self.shrinkage.density(self.stencil.apply(x)), self.stencil.ndim
+        if weight is not None and not is_uniform(weight, ndim + 1):
+            return total(density * weight, ndim)
+        return total(density, ndim) if weight is None else total(density, ndim) * weight
 
     def start(self, x: Tensor) -> Tensor:
         return x.new_zeros(0 if self._is_shrinkage or self._transform(x) else self.stencil.count, *x.shape)
@@ -110,9 +128,8 @@ class StencilPenalty(Penalty):
         transform = (Fourier if self.stencil.boundary == "periodic" else Cosine)(
             x.shape[-self.stencil.ndim :]
         )
-        return (
-            transform if self.degree == 2 and not self.box and self.stencil.is_diagonal(transform) else None
-        )
+        is_filter = self.degree == 2 and self.uniform and not self.box
+        return transform if is_filter and self.stencil.is_diagonal(transform) else None
 
 
 def _ascend(
@@ -130,20 +147,33 @@ def _ascend(
 
 
 class UserPenalty(Penalty):
-    """Any module with `prox(x, step)`, and perhaps `value(x)`. Bounds are imposed after its prox."""
+    """Any module with `prox(x, step)`, and perhaps `value(x)`. Bounds are imposed after its prox.
+
+    It runs in its own precision, and under the caller's `autocast`, which the solver itself turns off.
+    """
 
     is_proximal = False
 
-    def __init__(self, module: Any, ndim: int) -> None:
-        self.module, self.ndim, self.has_value = module, ndim, callable(getattr(module, "value", None))
+    def __init__(self, module: Any, ndim: int, autocast: torch.dtype | None) -> None:
+        self.module, self.ndim, self.autocast = module, ndim, autocast
+        self.has_value = callable(getattr(module, "value", None))
 
-    def value(self, x: Tensor) -> Tensor:
-        return per_problem(
-            "the regularizer's value", self.module.value(x) if self.has_value else 0.0, x, self.ndim
-        )
+    def weigh_like(self, weight: Tensor, ndim: int) -> None:
+        self.has_value = self.has_value and is_uniform(weight, ndim + 1)  # A sum cannot be weighed by a map.
+
+    def _call(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        with torch.autocast(tensors[0].device.type, self.autocast) if self.autocast else nullcontext():
+            return method(*(in_precision_of(self.module, tensor) for tensor in tensors))
+
+    def value(self, x: Tensor, weight: Tensor | None = None) -> Tensor:
+        if not self.has_value:
+            return x.new_zeros((1,) * x.ndim)
+        value = per_problem("the regularizer's value", self._call(self.module.value, x), x, self.ndim)
+        return value if weight is None else weight * value
 
     def prox(self, x: Tensor, step: Tensor, dual: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-        result = self.module.prox(x, step)
+        step = step.expand(*x.shape[: -self.ndim - 1], *step.shape[-self.ndim - 1 :]).contiguous()
+        result = self._call(self.module.prox, x, step)
         if result.shape != x.shape:
             raise ValueError(
                 f"the regularizer's prox turned shape {tuple(x.shape)} into {tuple(result.shape)}"

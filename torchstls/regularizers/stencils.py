@@ -1,12 +1,12 @@
 """The linear part L of a regularizer. Its responses are stacked along a new first axis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, power, space
+from torchstls._tensors import Shape, constant, is_plain, is_untracked, power, space
 from torchstls.operators.convolution import FourierPlan
 from torchstls.operators.frame import Frame
 from torchstls.operators.reflexive import reflexive_plan
@@ -21,6 +21,8 @@ class Stencil(ABC):
     """The number of responses."""
     reach: int
     """How far from a pixel its responses look."""
+    exact: Tensor | None = None
+    """As in `Diagonal`."""
 
     def __init__(self, like: Tensor, ndim: int, boundary: Boundary) -> None:
         self.like, self.ndim, self.boundary = like.new_empty(()), ndim, boundary
@@ -30,6 +32,10 @@ class Stencil(ABC):
 
     @abstractmethod
     def adjoint(self, z: Tensor) -> Tensor: ...
+
+    def added_to(self, z: Tensor, x: Tensor, alpha: float) -> Tensor:
+        """z + alpha·Lx."""
+        return torch.add(z, self.apply(x), alpha=alpha)
 
     @abstractmethod
     def bound(self) -> Tensor | float:
@@ -73,52 +79,32 @@ class Gradient(Stencil):
         self.count = ndim
 
     def apply(self, x: Tensor) -> Tensor:
-        return torch.stack([self.following(x, axis) for axis in space(self.ndim)]).sub_(x)
-
-    def adjoint(self, z: Tensor) -> Tensor:
-        result = None
-        for part, axis in zip(z, space(self.ndim), strict=True):
-            term = self._preceding(part, axis)
-            result = term if result is None else result.add_(term)
-        assert result is not None
-        return result
+        return self.added_to(x.new_zeros(()).expand(self.count, *x.shape), x, 1.0)
 
     def added_to(self, z: Tensor, x: Tensor, alpha: float) -> Tensor:
-        """z + alpha·Lx with no temporary. Its steps in place would be slow to differentiate."""
+        if _needs_backward(z, x):
+            return _Differences.apply(self, z, x, alpha)
         result = torch.add(z, x, alpha=-alpha)
-        for part, axis in zip(result, space(self.ndim), strict=True):
-            last = x.shape[axis] - 1
-            part.narrow(axis, 0, last).add_(x.narrow(axis, 1, last), alpha=alpha)
-            if self.boundary != "zero":
-                part.select(axis, last).add_(
-                    x.select(axis, last * (self.boundary == "reflexive")), alpha=alpha
-                )
+        for k, axis in enumerate(space(self.ndim)):
+            for here, following, length in self._neighbours(x.shape[axis]):
+                result[k].narrow(axis, here, length).add_(x.narrow(axis, following, length), alpha=alpha)
         return result
 
-    def divergence(self, z: Sequence[Tensor]) -> Tensor:
-        """-Lᵀz, likewise."""
-        result = sum(z[1:], z[0]) if len(z) > 1 else z[0].clone()
-        for part, axis in zip(z, space(self.ndim), strict=True):
-            last = part.shape[axis] - 1
-            result.narrow(axis, 1, last).sub_(part.narrow(axis, 0, last))
-            if self.boundary != "zero":
-                result.select(axis, last * (self.boundary == "reflexive")).sub_(part.select(axis, last))
+    def adjoint(self, z: Tensor) -> Tensor:
+        if _needs_backward(z):
+            return _Divergence.apply(self, z)
+        result = z[0].neg()
+        for k, axis in enumerate(space(self.ndim)):
+            if k:
+                result.sub_(z[k])
+            for here, following, length in self._neighbours(z.shape[axis]):
+                result.narrow(axis, following, length).add_(z[k].narrow(axis, here, length))
         return result
 
-    def following(self, x: Tensor, axis: int) -> Tensor:
-        n = x.shape[axis]
-        beyond = x.narrow(axis, 0 if self.boundary == "periodic" else n - 1, 1)
-        return torch.cat([x.narrow(axis, 1, n - 1), beyond * 0 if self.boundary == "zero" else beyond], axis)
-
-    def _preceding(self, z: Tensor, axis: int) -> Tensor:
-        n = z.shape[axis]
-        last = z.narrow(axis, n - 1, 1)
-        result = torch.cat(
-            [last if self.boundary == "periodic" else last * 0, z.narrow(axis, 0, n - 1)], axis
-        )
-        if self.boundary == "reflexive":
-            result.narrow(axis, n - 1, 1).add_(last)
-        return result.sub_(z)
+    def _neighbours(self, n: int) -> list[tuple[int, int, int]]:
+        """Runs of pixels along an axis: where each starts, where the pixels after them do, and how many."""
+        beyond = {"zero": [], "periodic": [(n - 1, 0, 1)], "reflexive": [(n - 1, n - 1, 1)]}
+        return [(0, 1, n - 1), *beyond[self.boundary]]
 
     def bound(self) -> float:
         return 4.0 * self.ndim
@@ -127,19 +113,60 @@ class Gradient(Stencil):
         return transform.roughness(self.like)
 
 
-class Filters(Stencil):
-    """Convolution with each of a stack of kernels, which are used as `symmetric` if so marked."""
+def _needs_backward(*tensors: Tensor) -> bool:
+    """Whether plain autograd records them. It would be slow to go back through each step in place."""
+    return all(map(is_plain, tensors)) and not all(map(is_untracked, tensors))
 
-    def __init__(self, like: Tensor, ndim: int, boundary: Boundary, kernels: Tensor, symmetric: bool) -> None:
+
+class _Differences(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(stencil: Gradient, z: Tensor, x: Tensor, alpha: float) -> Tensor:
+        return stencil.added_to(z, x, alpha)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.stencil, ctx.alpha = inputs[0], inputs[3]
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor, Tensor, None]:
+        return None, cotangent, ctx.stencil.adjoint(cotangent).mul_(ctx.alpha), None
+
+
+class _Divergence(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(stencil: Gradient, z: Tensor) -> Tensor:
+        return stencil.adjoint(z)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.stencil = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.stencil.apply(cotangent)
+
+
+class Filters(Stencil):
+    """Convolution with each of a stack of kernels, which are `symmetric` as in `reflexive_plan`."""
+
+    def __init__(
+        self, like: Tensor, ndim: int, boundary: Boundary, kernels: Tensor, symmetric: bool | None
+    ) -> None:
         super().__init__(like, ndim, boundary)
         size, shape = tuple(kernels.shape[1:]), tuple(like.shape[-ndim:])
-        self.count, self.reach, self.symmetric = len(kernels), max(size) // 2, symmetric
+        self.count, self.reach = len(kernels), max(size) // 2
         self.kernels = kernels.to(like).reshape(len(kernels), *[1] * (like.ndim - ndim), *size)
         self.center: Shape = tuple(n // 2 for n in size)
         if boundary == "reflexive":
             self.plan = reflexive_plan(self.kernels, self.center, shape, symmetric)
         else:
             self.plan = FourierPlan(self.kernels, Frame.fit(shape, shape, size, self.center, boundary))
+        if self.plan.diagonal is not None and self.plan.diagonal.exact is not None:
+            self.exact = self.plan.diagonal.exact.all()
 
     def apply(self, x: Tensor) -> Tensor:
         return self.plan.apply(x)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from torchstls._arrays import device_of
@@ -10,7 +11,7 @@ from torchstls._tensors import Scalar, check_choice
 from torchstls.restoration.calibration import calibrate
 from torchstls.restoration.deconvolve import deconvolve
 from torchstls.restoration.solve import BLURS, Bounds
-from torchstls.solvers.iterative import check_bounds
+from torchstls.solvers.core.iterative import check_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,9 @@ class Restoration:
     """The weight of total variation that suits the image, which also sets the learned prior's strength."""
     shift: Tensor
     """How many pixels `recenter` moved the PSF along each axis of space, which is the last axis here."""
+
+
+torch.export.register_dataclass(Restoration, serialized_type_name="torchstls.Restoration")
 
 
 def restore(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstls._tensors import Scalar
 from torchstls.solvers.admm import ADMM
-from torchstls.solvers.iterative import Bounds
+from torchstls.solvers.core.iterative import Bounds
 
 _FACTOR, _EXPONENT = 0.6, 1.7
 

@@ -1,1 +1,1 @@
-"""Solvers for ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x)."""
+"""One method in each file or folder, and what they share in `core`."""

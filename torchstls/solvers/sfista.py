@@ -6,18 +6,21 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, dot
+from torchstls._tensors import Scalar, dot, root
 from torchstls.regularizers.norms import Quadratic
-from torchstls.solvers.iteration import Iteration, State, momentum
-from torchstls.solvers.iterative import Bounds, IterativeSolver, LoopOptions
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.core.iteration import Iteration, State, momentum
+from torchstls.solvers.core.iterative import Bounds, IterativeSolver, LoopOptions
+from torchstls.solvers.core.problem import Problem
 
 
 class SFISTA(IterativeSolver):
-    """Minimise ½‖Ax - b‖² + weight·R(x) within `bounds` by accelerated proximal gradient steps, from x = 0.
+    """Minimise D(Ax, b) + weight·R(x) within `bounds` by accelerated proximal gradient steps.
 
     With a `KroneckerBlur` this is the paper's sFISTA, and with any other operator it is FISTA. `restart=True`
     drops the momentum whenever it points uphill (O'Donoghue and Candès, 2015), which speeds up the tail.
+
+    Under Gaussian noise it starts from x = 0 and takes a fixed step. Under any other model it starts from the
+    data, backtracks, and always restarts.
 
     >>> blur = ts.KroneckerBlur(ts.psf.disk(3.0), terms=2)
     >>> SFISTA(1e-3, bounds=(0, 1), iterations=50)(blur(torch.rand(32, 32)), blur).image.shape
@@ -41,13 +44,17 @@ class SFISTA(IterativeSolver):
     def _iteration(self, problem: Problem, stride: Tensor | float) -> Iteration:
         if problem.psf_weight is not None:
             raise ValueError("SFISTA trusts the PSF and takes no psf_weight; use SPA or ADMM to correct it")
-        return _Fista(problem, stride, self.restart)
+        return (
+            _Fista(problem, stride, self.restart)
+            if problem.fidelity.model is None
+            else _Search(problem, stride)
+        )
 
 
 class _Fista(Iteration):
     def __init__(self, problem: Problem, stride: Tensor | float, restart: bool) -> None:
         super().__init__(problem)
-        self.curvature, self.restart = problem.plan.squared_norm() / stride, restart
+        self.curvature, self.restart = super().lipschitz({}) / stride, restart
 
     def start(self) -> State:
         state = self.begin(self.problem.zeros())
@@ -55,11 +62,40 @@ class _Fista(Iteration):
 
     def step(self, state: State) -> State:
         plan, previous, y, t = self.problem.plan, state["image"], state["ahead"], state["t"]
-        x, dual = self.descend(y, plan.adjoint(self.problem.residual(plan, y)), self.curvature, state["dual"])
+        gradient = plan.adjoint(self.problem.fidelity.gradient(plan.apply(y)))
+        x, dual = self.descend(y, gradient, self.curvature, state["dual"])
         if self.restart:
             t = torch.where(dot(y - x, x - previous, self.ndim) > 0, 1.0, t)
         t, share = momentum(t)
-        return {"image": x, "dual": dual, "ahead": torch.lerp(x, previous, -share), "t": t}
+        return {"image": x, "dual": dual, "ahead": self.extrapolate(x, previous, share), "t": t}
 
     def lipschitz(self, state: State) -> Tensor:
         return self.curvature
+
+
+class _Search(Iteration):
+    """FISTA for a data term whose curvature is not known. Too long a step is taken again, shorter."""
+
+    def __init__(self, problem: Problem, stride: Tensor | float) -> None:
+        super().__init__(problem)
+        self.curvature, self.stride = super().lipschitz({}), stride
+
+    def start(self) -> State:
+        problem, one = self.problem, self.problem.each(1.0)
+        state = self.begin(problem.guess() / root(problem.plan.peak_power()))
+        x = problem.penalty.box.project(state["image"])
+        return {**state, "image": x, "ahead": x, "t": one, "backoff": one, "tried": one}
+
+    def step(self, state: State) -> State:
+        previous, y, lipschitz = state["image"], state["ahead"], state["backoff"] * self.curvature
+        trial = self.attempt(self.problem.plan, y, lipschitz, self.stride, state["dual"])
+        x = trial.image
+        t, share = momentum(torch.where(dot(y - x, x - previous, self.ndim) > 0, 1.0, state["t"]))
+        taken = {"image": x, "dual": trial.dual, "ahead": self.extrapolate(x, previous, share), "t": t}
+        new = {key: torch.where(trial.is_short, value, state[key]) for key, value in taken.items()}
+        with torch.no_grad():
+            tried = self.relative(x - previous, x)
+        return {**new, **self.backtrack(state["backoff"], trial, new["dual"]), "tried": tried}
+
+    def lipschitz(self, state: State) -> Tensor:
+        return state["backoff"] * self.curvature / self.stride

@@ -1,47 +1,24 @@
 """What every solver returns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import no_autocast
-
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The result of a solve. The last four fields have one entry for each problem in the batch.
-
-    `psf` and `objective` are computed when first read.
-    """
+    """The result of a solve: plain tensors, and a pytree. The last four have one entry for each problem."""
 
     image: Tensor
     psf: Tensor
-    """The corrected PSF of each problem, or the given one if it was trusted."""
+    """The corrected PSF of each problem, or a copy of the given one if it was trusted."""
     objective: Tensor
     iterations: Tensor
     converged: Tensor
-    """Whether the change fell to `tol`; for a direct solver, whether a minimum exists."""
+    """Whether the problem is well posed, and the change fell to `tol` or a direct solver found a minimum."""
     weight: Tensor
-    """The weight that was used. For `CSTLS` it is the multiplier of the constraint."""
-
-    def __getattr__(self, name: str) -> Tensor:
-        if name not in self.__dict__.get("_pending", ()):
-            raise AttributeError(f"a Solution has no attribute {name!r}")
-        with torch.set_grad_enabled(self.__dict__["_tracks"]), no_autocast(self.image):
-            self.__dict__[name] = value = self.__dict__["_pending"][name]()
-        return value
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    """The weight that was used, or the mean of a map. For `CSTLS` it is the multiplier of the constraint."""
 
 
-def deferred(image: Tensor, **others: Callable[[], Tensor]) -> Solution:
-    """A solution whose other fields are computed when first read, in the gradient mode that holds now."""
-    if torch.compiler.is_compiling():  # The compiler drops what is not read.
-        return Solution(image, **{name: compute() for name, compute in others.items()})
-    solution = object.__new__(Solution)
-    solution.__dict__.update(image=image, _pending=others, _tracks=torch.is_grad_enabled())
-    return solution
+torch.export.register_dataclass(Solution, serialized_type_name="torchstls.Solution")

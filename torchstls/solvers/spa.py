@@ -6,18 +6,22 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._tensors import Scalar, dot, eps, hold
+from torchstls.operators.plan import Plan
 from torchstls.regularizers.norms import TV
-from torchstls.solvers.iteration import Iteration, State, momentum
-from torchstls.solvers.iterative import Bounds, IterativeSolver, LoopOptions
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.core.iteration import Iteration, State, momentum
+from torchstls.solvers.core.iterative import Bounds, IterativeSolver, LoopOptions
+from torchstls.solvers.core.problem import Problem
 
 
 class SPA(IterativeSolver):
-    """Minimise ½‖(A + Σ eᵢAᵢ)x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`, from x = b.
+    """Minimise D((A + Σ eᵢAᵢ)x, b) + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`, from x = b.
 
     Each step is a proximal gradient step on x and then the exact solve for e. None raises the objective.
+    Under noise that is not white and Gaussian, the step for e is a line search in place of a solve.
 
     Args:
+        psf_weight: On the sum of the squared coefficients, which by default are taps. For images in [0, 1]
+            and no noise model, start from 100; with a model, from 100 over the noise's variance.
         regularizer: `TV()` by default.
         basis: The PSFs of the Aᵢ, (p, *psf.shape), such as `ts.psf.equal_value_basis(psf)`. With a `Matrix`
             they are any structure matrices. By default there is one for each tap.
@@ -61,48 +65,40 @@ class _Spa(Iteration):
     ) -> None:
         super().__init__(problem, basis)
         self.stride, self.accelerated = stride, accelerated
-        self.peak = problem.plan.peak_power()
+        self.curvature = problem.fidelity.peak_curvature()
 
     def start(self) -> State:
         state, one = self.begin(self.problem.guess()), self.problem.each(1.0)
         x = self.problem.penalty.box.project(state["image"])
-        return {**state, "image": x, "ahead": x, "t": one, "caution": one, "tried": one}
+        return {**state, "image": x, "ahead": x, "t": one, "backoff": one, "tried": one}
 
     def step(self, state: State) -> State:
         problem, plan, ndim = self.problem, self.plan(state), self.ndim
-        previous, y, e = state["image"], state["ahead"], state.get("correction")
+        previous, y = state["image"], state["ahead"]
 
         # Equation (9): the image.
-        lipschitz = state["caution"] * (self.peak if e is None else plan.peak_power())
-        residual = problem.residual(plan, y)
-        x, dual = self.descend(y, plan.adjoint(residual), lipschitz / self.stride, state["dual"])
-        move = x - y
-        effect = plan.apply(move) if problem.seen is None else plan.apply(move) * problem.seen
-        before, after = problem.residual(plan, previous) if self.accelerated else residual, residual + effect
+        trial = self.attempt(plan, y, self.lipschitz(state, plan), self.stride, state["dual"])
+        x, before = trial.image, plan.apply(previous) if self.accelerated else trial.before
 
         # Momentum, an inexact prox or too long a step could raise the objective. Then x stays.
         with torch.no_grad():
-            accept = short = dot(effect, effect, ndim) <= 1.01 * lipschitz * dot(move, move, ndim)
+            accept, move = trial.is_short, x - y
             if problem.penalty.has_value:
                 present = problem.objective(before, previous)
-                accept = short & (problem.objective(after, x) <= present + 8 * eps(x) * present.abs())
-            tried = self.relative(move, x)
-        x, residual = torch.where(accept, x, previous), torch.where(accept, after, before)
-        new = {"image": x, "ahead": x, "dual": dual, "t": state["t"], "tried": tried}
-        new["caution"] = torch.where(short, state["caution"], 1.5 * state["caution"])
+                accept = accept & (problem.objective(trial.after, x) <= present + 8 * eps(x) * present.abs())
+            tried = torch.maximum(self.relative(move, x), self.relative(x - previous, x))
+        x, prediction = torch.where(accept, x, previous), torch.where(accept, trial.after, before)
+        new = {"image": x, "ahead": x, "t": state["t"], "tried": tried}
+        new |= self.backtrack(state["backoff"], trial, trial.dual)
         if self.accelerated:
-            new["t"], share = momentum(
-                torch.where(accept & (dot(move, x - previous, ndim) >= 0), state["t"], 1.0)
-            )
-            new["ahead"] = torch.lerp(x, previous, -share)
+            goes_on = accept & (dot(move, x - previous, ndim) >= 0)
+            new["t"], share = momentum(torch.where(goes_on, state["t"], 1.0))
+            new["ahead"] = self.extrapolate(x, previous, share)
 
         # Equation (14): the correction.
         if self.correction is not None:
-            new["correction"] = self.correction.step(x, state["correction"], residual)
+            new["correction"] = self.correction.step(x, state["correction"], prediction)
         return new
 
-    def change(self, old: State, new: State) -> Tensor:
-        return torch.maximum(super().change(old, new), new["tried"])
-
-    def lipschitz(self, state: State) -> Tensor:
-        return state["caution"] * self.plan(state).peak_power()
+    def lipschitz(self, state: State, plan: Plan | None = None) -> Tensor:
+        return state["backoff"] * self.curvature * (plan or self.plan(state)).peak_power()

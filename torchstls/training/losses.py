@@ -7,13 +7,13 @@ need its degrees of freedom, the trace of ∂(A·x)/∂b, which a second solve o
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchstls._tensors import Scalar, check_weight, eps, per_problem, root, space, tiny, with_rank, working
-from torchstls.operators.base import Operator
+from torchstls.operators.linear import is_built_in, ndim_of
 from torchstls.solvers.solution import Solution
 
-Method = Callable[[Tensor, Operator], Solution | Tensor]
+Method = Callable[[Tensor, nn.Module], Solution | Tensor]
 
 _PROBE = 0.2
 """How far the data move, as a share of their noise. A far smaller move would cross none of the kinks of a
@@ -21,7 +21,7 @@ norm, and the gradient would miss what those add to the degrees of freedom."""
 
 
 def sure_loss(
-    solver: Method, b: Tensor, blur: Operator, noise: Scalar, *, generator: torch.Generator | None = None
+    solver: Method, b: Tensor, blur: nn.Module, noise: Scalar, *, generator: torch.Generator | None = None
 ) -> Tensor:
     """Stein's unbiased estimate of the mean square of A·x - (b without its noise), averaged over the batch.
 
@@ -36,12 +36,12 @@ def sure_loss(
     """
     check_weight("noise", noise, zero=False)
     fit = _Fit(solver, b, blur)
-    deviation = per_problem("noise", noise, fit.residual, blur.ndim)
+    deviation = per_problem("noise", noise, fit.residual, fit.ndim)
     return (fit.misfit + deviation**2 * (2 * fit.freedom(deviation, generator) - 1)).mean()
 
 
 def gcv_loss(
-    solver: Method, b: Tensor, blur: Operator, *, generator: torch.Generator | None = None
+    solver: Method, b: Tensor, blur: nn.Module, *, generator: torch.Generator | None = None
 ) -> Tensor:
     """Generalised cross-validation, mean((A·x - b)²) / (1 - degrees of freedom per pixel)², over the batch.
 
@@ -55,10 +55,12 @@ def gcv_loss(
 class _Fit:
     """How a method fits the data. `misfit` and `freedom` are means over the pixels of each problem."""
 
-    def __init__(self, solver: Method, b: Tensor, blur: Operator) -> None:
-        self.solver, self.blur = solver, blur
+    def __init__(self, solver: Method, b: Tensor, blur: nn.Module) -> None:
         data = working(b)
-        self.data = data.expand(*blur.leading_axes(data), *data.shape[-blur.ndim :])
+        self.solver, self.blur, self.ndim = solver, blur, ndim_of(blur, data)
+        self.data = (
+            data.expand(*blur.leading_axes(data), *data.shape[-self.ndim :]) if is_built_in(blur) else data
+        )
         self.residual = self._residual(self.data)
         self.misfit = self._mean(self.residual**2)
 
@@ -71,7 +73,7 @@ class _Fit:
     def _residual(self, data: Tensor) -> Tensor:
         result = self.solver(data, self.blur)
         image = result.image if isinstance(result, Solution) else result
-        return with_rank(self.blur(working(image)) - data, self.blur.ndim + 2)
+        return with_rank(self.blur(working(image)) - data, self.ndim + 2)
 
     def _mean(self, x: Tensor) -> Tensor:
-        return with_rank(x, self.blur.ndim + 2).mean(space(self.blur.ndim + 1), keepdim=True)
+        return with_rank(x, self.ndim + 2).mean(space(self.ndim + 1), keepdim=True)

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchstls._tensors import Scalar
+from torchstls._tensors import Scalar, is_plain, placement
 from torchstls.operators.blurs import Blur
-from torchstls.operators.reflexive import ReflexiveBlur
 
 _Module = TypeVar("_Module", bound=nn.Module)
 _Blur = TypeVar("_Blur", bound=Blur)
@@ -25,7 +24,8 @@ _FAINTEST = 1e-5
 def learn_positive(module: _Module, *names: str) -> _Module:
     """Learn the logarithms of these attributes, by default of `weight`, starting from their present values.
 
-    Any positive number or tensor will do: `weight`, `psf_weight`, `bound`, `penalty` or a ball's `radius`.
+    Any positive number or tensor will do: `weight`, `psf_weight`, `bound`, `penalty`, a ball's `radius`, or
+    a noise model's `sigma` or `gain`. A number takes the module's device and type.
 
     >>> solver = learn_positive(ts.RSTLS(0.01), "weight", "psf_weight")
     >>> list(solver.state_dict())
@@ -33,7 +33,7 @@ def learn_positive(module: _Module, *names: str) -> _Module:
     """
     for name in names or ("weight",):
         value = _present_value(module, name)
-        if not (value.isfinite() & (value > 0)).all():
+        if is_plain(value) and not (value.isfinite() & (value > 0)).all():
             raise ValueError(f"to be learned, {name} must start positive and finite, not {value.tolist()}")
         _attach(module, name, nn.Parameter(value), _Positive())
     return module
@@ -85,8 +85,6 @@ def learn_psf_model(blur: _Blur, model: Callable[..., Tensor], **start: Scalar |
     with torch.no_grad():
         psf = modelled(template)  # Any error in the arguments comes now, while the blur is still whole.
     _attach(blur, "psf", psf, modelled)
-    if isinstance(blur, ReflexiveBlur):
-        blur._settle(may_turn="angle" in start)
     return blur
 
 
@@ -97,8 +95,10 @@ def _present_value(module: nn.Module, name: str) -> Tensor:
     value = getattr(module, name, None)
     if not isinstance(value, Tensor | float | int):
         raise ValueError(f"{type(module).__name__} has no number or tensor named {name!r} to learn")
-    value = torch.as_tensor(value).detach().clone()
-    return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value.detach().clone()
+    like = placement(module)
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device).clone()
 
 
 def _attach(module: nn.Module, name: str, original: Tensor, parametrisation: nn.Module) -> None:

@@ -48,6 +48,15 @@ def fold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
 def _runs(n: int, lead: int, length: int, boundary: Boundary) -> Iterator[tuple[int, int, bool]]:
     """Split a window into copies of parts of the signal: the start, size and mirroring of each."""
     position, end = -lead, length - lead
+    if 0 <= lead <= n and n <= end <= 2 * n:  # The usual case, which a compiler can follow for any n.
+        mirrored, after = boundary == "reflexive", end - n
+        runs = (
+            (0 if mirrored else n - lead, lead, mirrored),
+            (0, n, False),
+            ((n - after) * mirrored, after, mirrored),
+        )
+        yield from (run for run in runs if run[1] > 0)
+        return
     while position < end:
         copy, at = position // n, position % n
         size = min(n - at, end - position)
@@ -62,6 +71,11 @@ def _flip(x: Tensor, axis: int, mirrored: bool) -> Tensor:
 
 def fast_size(n: int) -> int:
     """The first length from `n` on that the FFT is fast for: even, with no prime factor above 5."""
+    if torch.compiler.is_compiling():
+        from torch.fx.experimental.symbolic_shapes import has_static_value
+
+        if not has_static_value(n):  # Any rounding would tie the graph to one size, or be slow to trace.
+            return n
     if n <= 2:
         return n
     odd_parts = [3**i * 5**j for i in range(4) for j in range(3)]

@@ -10,10 +10,10 @@ from torchstls._tensors import divide, space, tiny
 from torchstls.numerics.krylov import Map, conjugate_gradients
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.regularizers.penalty import StencilPenalty
-from torchstls.solvers.correction import Normal
-from torchstls.solvers.displacement import Displacement
-from torchstls.solvers.iteration import Iteration, State, momentum
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.core.correction import Normal
+from torchstls.solvers.core.iteration import Iteration, State, momentum
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.gauss_newton.displacement import Displacement
 from torchstls.transforms.padding import extend
 from torchstls.transforms.spectral import Cosine, Transform
 
@@ -31,9 +31,10 @@ def check_schur(problem: Problem) -> None:
             'linear_solver="schur" needs a Toeplitz structure, which a Matrix or a reflexive boundary lacks; '
             'use linear_solver="cg"'
         )
-    if penalty.degree != 2 or penalty.box:
+    if penalty.degree != 2 or penalty.box or not penalty.uniform:
         raise ValueError(
-            'linear_solver="schur" needs a Quadratic regularizer and no bounds; use linear_solver="cg"'
+            'linear_solver="schur" needs a Quadratic regularizer, one weight for all pixels, and no bounds; '
+            'use linear_solver="cg"'
         )
     unknowns = problem.data.shape[-problem.ndim - 1] * math.prod(plan.shape)
     if unknowns > _MOST_SCHUR:
@@ -47,12 +48,12 @@ class Linearised:
     dx alone.
     """
 
-    def __init__(self, iteration: Iteration, state: State) -> None:
+    def __init__(self, iteration: Iteration, state: State, wait: bool) -> None:
         self.iteration, self.problem, self.correction = iteration, iteration.problem, iteration.correction
         self.x, self.e, self.plan = state["image"], state.get("correction"), iteration.plan(state)
-        self.residual = self.problem.residual(self.plan, self.x)
+        self.residual, self.wait = self.plan.apply(self.x) - self.problem.data, wait
         if self.correction is not None:
-            self.normal = Normal(self.correction, self.x, self.correction.psf_weight)
+            self.normal = Normal(self.correction, self.x, self.correction.psf_weight, wait=wait)
 
     def correction_step(self, dx: Tensor) -> Tensor | None:
         if self.correction is None or self.e is None:
@@ -72,9 +73,9 @@ class Linearised:
         return self.plan.adjoint(residual)
 
     def _smoothing(self, x: Tensor) -> Tensor:
-        """weight·LᵀL·x."""
+        """Lᵀ·weight·L·x."""
         stencil = self._penalty.stencil
-        return self.problem.weight * stencil.adjoint(stencil.apply(x))
+        return stencil.adjoint(self.problem.weight * stencil.apply(x))
 
     @property
     def _penalty(self) -> StencilPenalty:
@@ -90,14 +91,16 @@ class Linearised:
             y = torch.lerp(x, previous, -share)
         return x - self.x, dual
 
-    def solve_by_cg(self, steps: int) -> Tensor:
+    def solve_by_cg(self, steps: int, tol: float) -> Tensor:
         no_correction = None if self.e is None else torch.zeros_like(self.e)
 
         def hessian(dx: Tensor) -> Tensor:
             return self._pull(self.plan.apply(dx), no_correction) + self._smoothing(dx)
 
         rhs = -(self._pull(self.residual, self.e) + self._smoothing(self.x))
-        return conjugate_gradients(hessian, rhs, self._preconditioner(), steps, self.problem.ndim)
+        return conjugate_gradients(
+            hessian, rhs, self._preconditioner(), steps, self.problem.ndim, tol=tol, wait=self.wait
+        )
 
     def _preconditioner(self) -> Map:
         """The inverse of AᵀA + weight·LᵀL under the nearest boundary that a transform diagonalises."""
@@ -106,7 +109,9 @@ class Linearised:
             return lambda x: x
         transform: Transform = Cosine(plan.shape) if plan.boundary == "reflexive" else plan.fourier
         response = transform.power(plan.taps)
-        smoothing = self.problem.weight * self._penalty.stencil.power(transform) + tiny(self.x)
+        smoothing = self.problem.weight.mean(space(ndim), True) * self._penalty.stencil.power(
+            transform
+        ) + tiny(self.x)
         ridge = _BOUNDARY_RIDGE if plan.diagonal is None else 1e-6
         inverse = 1 / (response + smoothing + ridge * response.mean(space(ndim), keepdim=True))
 

@@ -1,5 +1,6 @@
 """Alternating minimisation, with ADMM for the image (Zhao, Wang, Zeng, Huang and Ng, 2013)."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,21 +13,24 @@ from torchstls._tensors import Scalar, check_choice, check_count, check_weight, 
 from torchstls.numerics.simplex import project_simplex
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.regularizers.norms import TV
-from torchstls.solvers.correction import Normal
-from torchstls.solvers.image_step import ImageStep
-from torchstls.solvers.iteration import Iteration, State
-from torchstls.solvers.iterative import Bounds, IterativeSolver, LoopOptions
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.admm.image_step import ImageStep
+from torchstls.solvers.core.correction import Normal
+from torchstls.solvers.core.iteration import Iteration, State
+from torchstls.solvers.core.iterative import Bounds, IterativeSolver, LoopOptions
+from torchstls.solvers.core.problem import Problem
 
 
 class ADMM(IterativeSolver):
-    """Minimise ½‖(A + E(e))x - b‖² + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`.
+    """Minimise D((A + E(e))x, b) + ½·psf_weight·‖e‖² + weight·R(x) within `bounds`.
 
     With the PSF trusted, each step is one ADMM step. Otherwise it is the exact solve for the taps e, and then
-    `inner_iterations` ADMM steps. Each costs one pair of transforms for a periodic or symmetric reflexive
-    blur, and two for any other.
+    `inner_iterations` ADMM steps. Each costs one pair of transforms for white noise and a blur that a
+    transform diagonalises, and else two. An operator that is no convolution is linearised, so a step applies
+    it and its adjoint once, and more steps are needed.
 
     Args:
+        psf_weight: On the sum of the squared taps. For images in [0, 1] and no noise model, start from 100;
+            with a model, from 100 over the noise's variance.
         regularizer: `TV()` by default.
         support: "psf" corrects the PSF's own taps. "image" lets it span the image, as in the paper.
         simplex: Keep the corrected PSF non-negative with sum 1.
@@ -68,13 +72,13 @@ class ADMM(IterativeSolver):
         return not isinstance(self.penalty, Tensor) and super()._can_split()
 
     def _iteration(self, problem: Problem, stride: Tensor | float) -> Iteration:
-        if not isinstance(problem.plan, ConvolutionPlan):
-            raise ValueError("ADMM needs a convolution; for a Matrix use SFISTA, SPA or GaussNewton")
         if self.support == "image" and problem.psf_weight is not None:
+            if not isinstance(problem.plan, ConvolutionPlan):
+                raise ValueError('support="image" needs a convolution; a Matrix has only support="psf"')
             problem = replace(problem, plan=problem.plan.spanning_image())
-        rho = (
-            None if self.penalty is None else per_problem("penalty", self.penalty, problem.data, problem.ndim)
-        )
+        rho = None
+        if self.penalty is not None:
+            rho = problem.normalised(per_problem("penalty", self.penalty, problem.data, problem.ndim))
         return _Alternation(
             ImageStep(problem, rho, stride, self.relaxation), self.inner_iterations, self.simplex
         )
@@ -96,21 +100,21 @@ class _Alternation(Iteration):
             state["unprojected"] = state["correction"]
         return {**state, **self.image_step.start(state["image"])}
 
-    def step(self, state: State) -> State:
+    def step(self, state: State, search: bool = True) -> State:
         if self.system is not None:
             return self.image_step(state, self.system)
-        state = {**state, **self._correct(state)}
+        state = {**state, **self._correct(state, search)}
         system = self.image_step.system(self.plan(state))
         for _ in range(self.inner):
             state = self.image_step(state, system)
         return state
 
-    def _correct(self, state: State) -> State:
+    def _correct(self, state: State, search: bool) -> State:
         assert self.correction is not None
         correction, x, e = self.correction, self.image_step.frame.image(state["image"]), state["correction"]
-        residual = self.problem.residual(self.plan(state), x)
+        prediction = self.plan(state).apply(x)
         if not self.simplex:
-            return {"correction": correction.step(x, e, residual)}
+            return {"correction": correction.step(x, e, prediction, search=search)}
 
         def project(e: Tensor) -> Tensor:
             taps = project_simplex(correction.nominal.taps + correction.lift(e), self.ndim)
@@ -119,11 +123,16 @@ class _Alternation(Iteration):
         # A few Douglas-Rachford steps, which start warm. The image's detail sets the typical curvature.
         rho = correction.psf_weight + total(x.diff().square(), self.ndim)
         normal = Normal(correction, x, correction.psf_weight + rho)
-        gradient, s = correction.gradient(x, e, residual), state["unprojected"]
+        gradient, s = (
+            correction.gradient(x, e, self.problem.fidelity.gradient(prediction)),
+            state["unprojected"],
+        )
         for _ in range(8):
             z = project(s)
             s = s + 1.7 * (e + normal.solve(rho * (2 * z - s - e) - gradient) - z)
-        return {"correction": project(s), "unprojected": s}
+        move = project(s) - e
+        move = correction.scaled(move, x, prediction, gradient, most=1) if search else move
+        return {"correction": project(e + move), "unprojected": s}
 
     def image(self, state: State) -> Tensor:
         return self.problem.penalty.box.project(self.image_step.frame.image(state["image"]))
@@ -133,7 +142,9 @@ class _Alternation(Iteration):
         change = super().change(old, new)
         for split in self.image_step.splits:
             change = torch.maximum(change, self.relative(new[split.name] - old[split.name], new["image"]))
+        if "fitted" in new:
+            change = torch.maximum(change, self.relative(new["data"] - old["data"], new["blurred"]))
         return change
 
     def fixed_point(self, state: State) -> tuple[Callable[[State], State], State]:
-        return self.step, state
+        return functools.partial(self.step, search=False), state

@@ -6,14 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_weight, eps, tiny
+from torchstls._tensors import Scalar, check_weight, eps, per_problem, tiny
 from torchstls.numerics.roots import find_root
 from torchstls.operators.base import Operator
 from torchstls.operators.plan import largest_per_problem
+from torchstls.solvers.core.call import Call, Terms
+from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.direct import Tikhonov
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.direct.spectral import Spectra
 from torchstls.solvers.solution import Solution
-from torchstls.solvers.spectral import Spectra
 
 _Rule = Callable[[Spectra, Tensor, Tensor], Tensor]
 _GRID = 40
@@ -43,13 +44,24 @@ def discrepancy_weight(
 def _choose(
     rule: _Rule, name: str, b: Tensor, blur: Operator, regularizer: nn.Module | None, noise: Scalar
 ) -> Tensor:
-    def solve(problem: Problem, _: object) -> Solution:
-        spectra = Spectra(problem, name)
+    return _Chooser(rule, name, regularizer)._run(b, blur, Terms(noise, weight_name="noise")).weight
+
+
+class _Chooser(Tikhonov):
+    """`Tikhonov` at the weight that a rule picks. The problem's own weight carries the noise level."""
+
+    def __init__(self, rule: _Rule, name: str, regularizer: nn.Module | None) -> None:
+        super().__init__(0.0, regularizer=regularizer)
+        self.rule, self.name = rule, name
+
+    def _solve(self, problem: Problem, call: Call) -> Solution:
+        spectra = Spectra(problem, self, call.blur, self.name)
         balance = problem.plan.peak_power() / largest_per_problem(spectra.roughness, problem.ndim)
         middle = problem.each(0.0) + balance.detach().log()
-        return spectra.solution(rule(spectra, middle + 2 * math.log(eps(middle)), middle + 18).exp())
-
-    return Tikhonov(0.0, regularizer=regularizer)._run(solve, b, blur, noise, None, name="noise").weight
+        weight = self.rule(spectra, middle + 2 * math.log(eps(middle)), middle + 18).exp()
+        for check in spectra.checks:
+            weight = check.spoil(weight)
+        return spectra.solution(weight)
 
 
 def _lost(spectra: Spectra, log_weight: Tensor) -> Tensor:
@@ -81,7 +93,9 @@ def _cross_validate(spectra: Spectra, low: Tensor, high: Tensor) -> Tensor:
 
 def _meet_discrepancy(spectra: Spectra, low: Tensor, high: Tensor) -> Tensor:
     problem = spectra.problem
-    target = problem.weight**2 * math.prod(problem.data.shape[-problem.ndim - 1 :])
+    target = per_problem("noise", problem.weight, problem.data, problem.ndim) ** 2 * math.prod(
+        problem.data.shape[-problem.ndim - 1 :]
+    )
 
     def surplus(log_weight: Tensor) -> Tensor:
         misfit = spectra.transform.total(spectra.energy * _lost(spectra, log_weight) ** 2)

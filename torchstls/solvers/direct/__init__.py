@@ -5,14 +5,16 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_weight, eps, hold, tiny
+from torchstls._tensors import Scalar, check_weight, eps, hold, per_problem, tiny
+from torchstls.noise import NoiseModel
 from torchstls.numerics.roots import find_root
 from torchstls.operators.base import Operator
 from torchstls.regularizers.norms import Quadratic
-from torchstls.solvers.base import Solver
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.core.base import Solver, either
+from torchstls.solvers.core.call import Call, Terms
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.direct.spectral import Spectra
 from torchstls.solvers.solution import Solution
-from torchstls.solvers.spectral import Spectra
 
 
 class RSTLS(Solver):
@@ -23,12 +25,16 @@ class RSTLS(Solver):
     the CPU raises `ValueError`, and one on another device, which never waits for it, reports
     `converged=False`.
 
+    ‖E‖²_F is the number of pixels times the sum of the squared taps, so `psf_weight=1` here is as firm as
+    `psf_weight=pixels` in the iterative solvers.
+
     >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
     >>> RSTLS(weight=1.0)(torch.tensor([5.0]), blur).image  # The paper's Example 1.
     tensor([1.5606])
     """
 
     weight: Scalar
+    _diagonalises = True
 
     def __init__(
         self,
@@ -42,12 +48,20 @@ class RSTLS(Solver):
         hold(self, "weight", check_weight("weight", weight))
 
     def forward(
-        self, b: Tensor, blur: Operator, *, weight: Scalar | None = None, psf_weight: Scalar | None = None
+        self,
+        b: Tensor,
+        blur: Operator,
+        *,
+        weight: Scalar | None = None,
+        psf_weight: Scalar | None = None,
+        noise: NoiseModel | None = None,
     ) -> Solution:
-        def solve(problem: Problem, _: object) -> Solution:
-            return Spectra(problem, type(self).__name__).solution(problem.weight)
+        return self._run(
+            b, blur, Terms(either(weight, self.weight), either(psf_weight, self.psf_weight), noise)
+        )
 
-        return self._run(solve, b, blur, self.weight if weight is None else weight, psf_weight)
+    def _solve(self, problem: Problem, call: Call) -> Solution:
+        return Spectra(problem, self, call.blur).solution(problem.weight)
 
 
 class Tikhonov(RSTLS):
@@ -66,7 +80,8 @@ class CSTLS(Solver):
     """The global minimum of ½‖(A + E)x - b‖² + ½·psf_weight·‖E‖²_F subject to ‖Lx‖² ≤ bound.
 
     Strong duality holds, so this is `RSTLS` at the weight that meets the bound, or at weight 0 if that is
-    within it. `solution.weight` is that multiplier. `psf_weight=math.inf` gives constrained least squares.
+    within it. `solution.weight` is that multiplier. `psf_weight=math.inf` gives constrained least squares,
+    and a finite one has the scale that it has in `RSTLS`.
 
     >>> blur = ts.PeriodicBlur(torch.tensor([2.0]), ndim=1)
     >>> CSTLS(bound=4.0)(torch.tensor([5.0]), blur).image.round(decimals=4)
@@ -74,6 +89,7 @@ class CSTLS(Solver):
     """
 
     bound: Scalar
+    _diagonalises = True
 
     def __init__(
         self,
@@ -87,14 +103,25 @@ class CSTLS(Solver):
         hold(self, "bound", check_weight("bound", bound, zero=False))
 
     def forward(
-        self, b: Tensor, blur: Operator, *, bound: Scalar | None = None, psf_weight: Scalar | None = None
+        self,
+        b: Tensor,
+        blur: Operator,
+        *,
+        bound: Scalar | None = None,
+        psf_weight: Scalar | None = None,
+        noise: NoiseModel | None = None,
     ) -> Solution:
-        def solve(problem: Problem, _: object) -> Solution:
-            spectra = Spectra(problem, "CSTLS")
-            return spectra.solution(_multiplier(spectra, bound=problem.weight), penalised=False)
+        bound = check_weight("bound", either(bound, self.bound), zero=False)
+        return self._run(
+            b, blur, Terms(bound, either(psf_weight, self.psf_weight), noise, weight_name="bound")
+        )
 
-        bound = self.bound if bound is None else check_weight("bound", bound, zero=False)
-        return self._run(solve, b, blur, bound, psf_weight, name="bound")
+    def _solve(self, problem: Problem, call: Call) -> Solution:
+        spectra, precision = Spectra(problem, self, call.blur), problem.fidelity.precision
+        bound = per_problem("bound", problem.weight, problem.data, problem.ndim)
+        # A bound is no weight, so it keeps its own scale under any noise.
+        multiplier = _multiplier(spectra, bound if precision is None else bound * precision)
+        return spectra.solution(multiplier, penalised=False)
 
 
 def _multiplier(spectra: Spectra, bound: Tensor) -> Tensor:

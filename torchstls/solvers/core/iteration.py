@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import dot, root, tiny
+from torchstls._tensors import divide, dot, root, tiny
 from torchstls.operators.plan import Plan
-from torchstls.solvers.correction import Correction
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.core.correction import Correction
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.solution import Solution
 
 State = dict[str, Tensor]
 """Everything that changes from step to step. Each tensor has the problem's batch axes, after at most one
@@ -17,6 +19,22 @@ axis for a stack. "image" is x, and "correction" is e unless the PSF is trusted.
 
 PROX_STEPS = 12
 """Dual steps for a prox that has no closed form, as in Beck, Sabach and Teboulle (2016). They start warm."""
+
+
+class Trial(NamedTuple):
+    """A proximal gradient step from y, which may have been too long."""
+
+    image: Tensor
+    dual: Tensor
+    before: Tensor
+    after: Tensor
+    """The predictions from y and from the new image."""
+    overshoot: Tensor
+    """How much the data term curved along the step, over what its length presumed."""
+
+    @property
+    def is_short(self) -> Tensor:
+        return self.overshoot <= 1.01
 
 
 class Iteration(ABC):
@@ -47,9 +65,19 @@ class Iteration(ABC):
     def plan(self, state: State) -> Plan:
         return self.problem.plan if self.correction is None else self.correction.plan(state["correction"])
 
+    def solution(self, state: State, count: Tensor, settled: Tensor) -> Solution:
+        problem, plan, x = self.problem, self.plan(state), self.image(state)
+        objective = problem.objective(plan.apply(x), x, state.get("correction"))
+        x = x.clone(memory_format=torch.contiguous_format)
+        return problem.solution(x, plan.taps, objective, count, settled, problem.weight)
+
     def change(self, old: State, new: State) -> Tensor:
-        """For each problem, the relative change in the image or in the PSF, whichever is greater."""
-        change = self.relative(new["image"] - old["image"], new["image"])
+        """For each problem, the relative change in the image or in the PSF, whichever is greater.
+
+        A method that may shorten or refuse a step keeps the size of the one that it "tried", since to stall
+        is not to converge.
+        """
+        change = new["tried"] if "tried" in new else self.relative(new["image"] - old["image"], new["image"])
         if self.correction is None:
             return change
         taps = self.correction.nominal.taps + self.correction.lift(new["correction"])
@@ -70,6 +98,39 @@ class Iteration(ABC):
         moved = torch.addcmul(x, gradient, step, value=-1)
         return self.problem.penalty.prox(moved, step * self.problem.weight, dual, PROX_STEPS)
 
+    def attempt(
+        self, plan: Plan, y: Tensor, lipschitz: Tensor, stride: Tensor | float, dual: Tensor
+    ) -> Trial:
+        """One trial of a backtracking search. The next comes in the next step, so that nothing is read."""
+        fidelity, before = self.problem.fidelity, plan.apply(y)
+        gradient = fidelity.gradient(before)
+        x, dual = self.descend(y, plan.adjoint(gradient), lipschitz / stride, dual)
+        move = x - y
+        effect = plan.apply(move)
+        with torch.no_grad():
+            if fidelity.model is None:
+                pull = effect if fidelity.seen is None else effect * fidelity.seen
+            else:
+                pull = fidelity.gradient(before + effect) - gradient
+            overshoot = divide(dot(pull, effect, self.ndim), lipschitz * dot(move, move, self.ndim))
+        return Trial(x, dual, before, before + effect, overshoot)
+
+    def backtrack(self, backoff: Tensor, trial: Trial, dual: Tensor) -> State:
+        """The next factor on the Lipschitz constant, and the warm start, which scales with the step.
+
+        The factor moves by fixed ratios, so it has no derivative. A likelihood's curvature can fall, so its
+        steps may grow again. A denoiser's must come to rest, since its fixed point depends on them.
+        """
+        eases = self.problem.fidelity.model is not None and self.problem.penalty.is_proximal
+        raised = torch.where(trial.overshoot > 8, 8 * backoff, 1.5 * backoff)
+        following = torch.where(trial.is_short, backoff * (0.9 if eases else 1), raised).clamp(1e-8, 1e12)
+        return {"backoff": following, "dual": dual * (backoff / following)}
+
+    def extrapolate(self, x: Tensor, previous: Tensor, share: Tensor) -> Tensor:
+        """Past the bounds a likelihood may be steep, so there momentum stops (Bonettini et al., 2016)."""
+        ahead = torch.lerp(x, previous, -share)
+        return ahead if self.problem.fidelity.model is None else self.problem.penalty.box.project(ahead)
+
     def fixed_point(self, state: State) -> tuple[Callable[[State], State], State]:
         """A map that leaves the minimiser in place and has no memory or branches, and its part of `state`."""
         problem, correction = self.problem, self.correction
@@ -80,17 +141,18 @@ class Iteration(ABC):
             plan, x = self.plan(moving), moving["image"]
             # A minimiser does not depend on the step size, but the fixed point of a denoiser does.
             lipschitz = fixed if problem.penalty.is_proximal else self.lipschitz({**state, **moving})
-            x, dual = self.descend(x, plan.adjoint(problem.residual(plan, x)), lipschitz, moving["dual"])
+            gradient = plan.adjoint(problem.fidelity.gradient(plan.apply(x)))
+            x, dual = self.descend(x, gradient, lipschitz, moving["dual"])
             if correction is None:
                 return {"image": x, "dual": dual}
-            e = correction.step(x, moving["correction"], problem.residual(plan, x))
+            e = correction.step(x, moving["correction"], plan.apply(x), search=False)
             return {"image": x, "dual": dual, "correction": e}
 
         return settle, {key: state[key] for key in ("image", "dual", "correction") if key in state}
 
     def lipschitz(self, state: State) -> Tensor:
         """The inverse of the step that the method takes at `state`."""
-        return self.plan(state).squared_norm()
+        return self.plan(state).squared_norm() * self.problem.fidelity.peak_curvature()
 
 
 def momentum(t: Tensor) -> tuple[Tensor, Tensor]:

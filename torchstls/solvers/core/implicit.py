@@ -7,11 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchstls._tensors import eps, is_free_to_read
+from torchstls._tensors import eps, is_free_to_read, is_readable
 from torchstls.numerics.krylov import gmres
-from torchstls.solvers.iteration import Iteration, State
+from torchstls.solvers.core.iteration import Iteration, State
 
 _TRUSTED_CHANGE = 3e-4
 _TRUSTED_RESIDUAL = 0.1
@@ -48,9 +47,10 @@ def attach_gradient(iteration: Iteration, final: State, steps: int, tol: float) 
         return v - torch.autograd.grad(image, point, v, retain_graph=True)[0]
 
     def solve(cotangent: Tensor) -> Tensor:
-        cycles = max(steps * iteration.effort // 10, 10)
+        # The search can end early if it can be read. If not, it gets about the work of the forward solve.
+        cycles = max(steps * iteration.effort // 10, 10) if is_readable(cotangent) else max(steps // 20, 2)
         solution, residual = gmres(matrix, cotangent, cycles, max(tol, eps(point) ** 0.6))
-        if is_free_to_read(residual) and residual.max() > _TRUSTED_RESIDUAL:
+        if is_readable(residual) and residual.max() > _TRUSTED_RESIDUAL:
             message = "the implicit gradient has not converged; raise iterations or the weight"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return solution
@@ -62,12 +62,26 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, stepped: Tensor, point: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.solve = solve
+        ctx.save_for_backward(stepped)
         return point.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.solve(cotangent), None, None
+        with torch.no_grad():
+            solution = ctx.solve(cotangent)
+        return _Final.apply(solution, cotangent, *ctx.saved_tensors), None, None
+
+
+class _Final(torch.autograd.Function):
+    """A gradient that refuses to be differentiated by any of the `sources` that it depends on."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> None:
+        raise RuntimeError('gradient="implicit" has no second derivative; use gradient="unrolled"')
 
 
 class _Packing:

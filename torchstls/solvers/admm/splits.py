@@ -5,17 +5,18 @@ u is what the proximal map of g takes away from s. This is the Douglas-Rachford 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from copy import copy
 
 import torch
 from torch import Tensor
 
 from torchstls._fusion import fuse
-from torchstls._tensors import is_untracked, space, tiny
+from torchstls._tensors import space, spare
+from torchstls.noise import NoiseModel
 from torchstls.operators.frame import Frame
 from torchstls.regularizers.penalty import UNBOUNDED, Box, Penalty, Shrinkage
-from torchstls.regularizers.stencils import Gradient, Stencil
+from torchstls.regularizers.stencils import Stencil
+from torchstls.solvers.core.fidelity import Fidelity
 
 Update = tuple[Tensor, Tensor, Tensor]
 """What the next s starts from; Lᵀ(z - u), for the image step; and the warm start for an inexact prox."""
@@ -33,35 +34,52 @@ class Split(ABC):
     def adjoint(self, z: Tensor) -> Tensor:
         return z
 
+    def relaxed(self, carry: Tensor, x: Tensor, relaxation: float) -> Tensor:
+        """The next s."""
+        return torch.add(carry, x, alpha=relaxation)
+
     @abstractmethod
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """The multiplier u, and the warm start for an inexact prox."""
 
     def update(self, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
-        return fuse(_update, fused)(self, x, carry, dual, relaxation)
+        carry, reflected, dual = self.reflect(self.relaxed(carry, x, relaxation), dual, relaxation, fused)
+        return carry, self.adjoint(reflected), dual
+
+    def reflect(self, s: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        return fuse(_reflect, fused)(self, s, dual, relaxation)
 
 
-def _update(split: Split, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float) -> Update:
-    """Relax s toward Lx, and part it into z and u."""
-    s = torch.add(carry, split.apply(x), alpha=relaxation)
+def _reflect(split: Split, s: Tensor, dual: Tensor, relaxation: float) -> Update:
+    """Part s into z and u, and give z - u with the carry. This may overwrite s."""
     u, dual = split.excess(s, dual)
-    return torch.lerp(s, u, relaxation), split.adjoint(torch.add(s, u, alpha=-2)), dual
+    carry = torch.lerp(s, u, relaxation)
+    return carry, torch.add(s, u, alpha=-2, out=spare(s, u)), dual
 
 
 class DataSplit(Split):
-    """½‖y - b‖² over the pixels of the grid that were `seen`. Its L is the blur, which the caller applies."""
+    """The data term, on the output's part of the grid. Its L is the blur, which the caller applies."""
 
     name = "data"
 
-    def __init__(self, data: Tensor, seen: Tensor, rho: Tensor) -> None:
-        self.data, self.seen, self.rho, self.share = data, seen, rho, seen / (1 + rho)
+    def __init__(self, fidelity: Fidelity, frame: Frame | None, rho: Tensor) -> None:
+        self.fidelity, self.frame, self.rho, self.step = fidelity, frame, rho, rho.reciprocal()
 
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        return (s - self.data) * self.share, dual
+        """For a likelihood, `dual` is the last z."""
+        seen = s if self.frame is None else self.frame.output(s)
+        u = self.fidelity.excess(seen, self.step, dual)
+        dual = dual if self.fidelity.model is None else seen - u
+        return u if self.frame is None else self.frame.place_output(u), dual
+
+    def reflect(self, s: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        model = self.fidelity.model
+        is_ours = model is None or (model.independent and type(model).prox is not NoiseModel.prox)
+        return super().reflect(s, dual, relaxation, fused and is_ours)
 
 
 class StencilSplit(Split):
-    """weight·f(Lx), over the responses that `counted` marks."""
+    """weight·f(Lx), over the responses that `counted` marks. Total variation spends its time here."""
 
     name = "responses"
 
@@ -77,46 +95,24 @@ class StencilSplit(Split):
     def adjoint(self, z: Tensor) -> Tensor:
         return self.stencil.adjoint(z)
 
+    def relaxed(self, carry: Tensor, x: Tensor, relaxation: float) -> Tensor:
+        return self.stencil.added_to(carry, x, relaxation)
+
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         return self.shrinkage.excess(s if self.counted is None else s * self.counted, self.step), dual
 
+    def reflect(self, s: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        if not fused:
+            return super().reflect(s, dual, relaxation, fused)
+        # As one row, an image of any shape takes the same kernel. A square one would get its own.
+        ndim, row = self.stencil.ndim, copy(self)
 
-class VariationSplit(StencilSplit):
-    """Isotropic total variation, where most solves spend their time. With no graph it works in place."""
+        def as_row(x: Tensor) -> Tensor:
+            return x.reshape(*x.shape[:-ndim], *[1] * (ndim - 1), x.shape[-ndim:].numel()).clone()
 
-    stencil: Gradient
-
-    def update(self, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
-        if not all(map(is_untracked, (x, carry, self.step))):
-            return super().update(x, carry, dual, relaxation, fused)
-        if fused:  # The compiler vectorises no shift, so the shifts stay outside the kernel.
-            following = [self.stencil.following(x, axis) for axis in space(len(carry))]
-            s, parts = fuse(_reflect, True)(self, x, following, carry.contiguous(), relaxation)
-            return s, self.stencil.divergence(parts), dual
-        s = self.stencil.added_to(carry, x, relaxation)
-        responses = s if self.counted is None else s * self.counted
-        twice = self.share(responses.unbind(), 2)
-        reflected = s * twice.sub_(1) if self.counted is None else responses.mul_(twice).sub_(s)  # 2u - s
-        return s.lerp_(reflected, relaxation / 2), self.stencil.divergence(reflected.unbind()), dual
-
-    def share(self, responses: Sequence[Tensor], times: int) -> Tensor:
-        """So many `times` the share of the responses that is u."""
-        squares = responses[0] * responses[0]
-        for part in responses[1:]:
-            squares.addcmul_(part, part)
-        return squares.clamp_min_(self.step**2 + tiny(squares) ** (4 / 3)).rsqrt_().mul_(times * self.step)
-
-
-def _reflect(
-    split: VariationSplit, x: Tensor, following: list[Tensor], carry: Tensor, relaxation: float
-) -> tuple[Tensor, list[Tensor]]:
-    """The next carry and 2u - s, with the axes apart so that all of it compiles to one loop."""
-    s = [old + relaxation * (ahead - x) for old, ahead in zip(carry, following, strict=True)]
-    responses = s if split.counted is None else list(map(torch.mul, s, split.counted))
-    share = split.share(responses, 1)
-    pairs = [(whole, share * part) for whole, part in zip(s, responses, strict=True)]
-    carries = [whole + relaxation * (u - whole) for whole, u in pairs]
-    return torch.stack(carries), [2 * u - whole for whole, u in pairs]
+        row.step, row.counted = as_row(self.step), None if self.counted is None else as_row(self.counted)
+        carry, reflected, _ = fuse(_reflect, True)(row, as_row(s), s.new_empty(0), relaxation)
+        return carry.view_as(s), reflected.view_as(s), dual
 
 
 class ProxSplit(Split):
@@ -133,8 +129,8 @@ class ProxSplit(Split):
         z, dual = self.penalty.prox(image, self.step, dual, iterations=5)
         return self.frame.place_image(image - z), dual
 
-    def update(self, x: Tensor, carry: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
-        return super().update(x, carry, dual, relaxation, fused=False)  # The prox fuses its own steps.
+    def reflect(self, s: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
+        return super().reflect(s, dual, relaxation, fused=False)  # The prox fuses its own steps.
 
 
 class FeasibleSplit(Split):

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, eps, power, space, widest
+from torchstls._tensors import Shape, divide, dot, eps, power, space, widest
 from torchstls.numerics.krylov import conjugate_gradients
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.plan import Plan
-from torchstls.solvers.problem import Problem
+from torchstls.solvers.core.problem import Problem
 from torchstls.transforms.padding import extend, fold
 
 _MOST_DENSE = 2048
@@ -27,7 +27,7 @@ class Correction:
     def __init__(self, problem: Problem, basis: Tensor | None = None) -> None:
         assert problem.psf_weight is not None
         self.problem, self.nominal, self.ndim = problem, problem.plan, problem.ndim
-        self.psf_weight = problem.psf_weight.clamp_max(torch.finfo(problem.data.dtype).max ** 0.75)
+        self.psf_weight = problem.psf_weight
         self.tap_shape, self.shared = problem.plan.tap_shape, problem.shares_psf
         self.size = math.prod(self.tap_shape)
         self.basis: Tensor | None = None
@@ -80,18 +80,37 @@ class Correction:
         return self.lower(self.nominal.tap_adjoint(x, y))
 
     def gradient(self, x: Tensor, e: Tensor, residual: Tensor) -> Tensor:
+        """Of the objective by e. `residual` is the data term's gradient."""
         return torch.addcmul(self.adjoint(x, residual), self.psf_weight, e)
 
-    def step(self, x: Tensor, e: Tensor, residual: Tensor) -> Tensor:
-        """The best e for the image x, given the residual at the present e. It is one Newton step."""
-        return e - Normal(self, x, self.psf_weight).solve(self.gradient(x, e, residual))
+    def step(self, x: Tensor, e: Tensor, prediction: Tensor, *, search: bool = True) -> Tensor:
+        """A better e for the image x, given the prediction at the present e.
+
+        It is the Newton step for white noise, where it finds the best e. For any other noise that is only a
+        direction, along which it must `search`.
+        """
+        gradient = self.gradient(x, e, self.problem.fidelity.gradient(prediction))
+        direction = -Normal(self, x, self.psf_weight).solve(gradient)
+        return e + (self.scaled(direction, x, prediction, gradient) if search else direction)
+
+    def scaled(
+        self, direction: Tensor, x: Tensor, prediction: Tensor, gradient: Tensor, most: float = 4
+    ) -> Tensor:
+        """`direction`, at the length where the secant of the objective's slope crosses zero."""
+        fidelity, ndim = self.problem.fidelity, self.ndim
+        if fidelity.model is None and (fidelity.seen is None or fidelity.precision is None):
+            return direction
+        effect = self.apply(x, direction)
+        curvature = dot(fidelity.gradient(prediction + effect) - fidelity.gradient(prediction), effect, ndim)
+        curvature = curvature.relu() + self.psf_weight * dot(direction, direction, ndim)
+        return direction * divide(-dot(gradient, direction, ndim), curvature).clamp(0, most)
 
 
 class Normal:
     """The matrix XᵀX + ridge·I, ready to solve with."""
 
-    def __init__(self, correction: Correction, x: Tensor, ridge: Tensor) -> None:
-        self.correction, self.x, self.ridge = correction, x, ridge
+    def __init__(self, correction: Correction, x: Tensor, ridge: Tensor, *, wait: bool = False) -> None:
+        self.correction, self.x, self.ridge, self.wait = correction, x, ridge, wait
         self.factor: Tensor | None = None
         self.response: Tensor | None = None
         plan, ndim = correction.nominal, correction.ndim
@@ -121,7 +140,9 @@ class Normal:
             return torch.linalg.solve_triangular(self.factor.mT, column, upper=True).to(rhs).view_as(rhs)
         if self.circulant:
             return self._precondition(rhs)
-        return conjugate_gradients(self._multiply, rhs, self._precondition, 30, correction.ndim)
+        return conjugate_gradients(
+            self._multiply, rhs, self._precondition, 30, correction.ndim, wait=self.wait
+        )
 
     def _multiply(self, e: Tensor) -> Tensor:
         return self.correction.adjoint(self.x, self.correction.apply(self.x, e)) + self.ridge * e

@@ -1,7 +1,8 @@
 """One ADMM step on the image: Algorithm 2 of Zhao et al. (2013), for every boundary.
 
 If a transform diagonalises the blur, the data term is part of the linear solve. Otherwise the image lies on
-the blur's larger periodic grid, and the data term is split off and masked.
+the blur's larger periodic grid, and the data term is split off. For an operator that is no convolution, the
+solve takes ‖A‖²·I for AᵀA and makes up the difference from the last image, which is linearised ADMM.
 """
 
 import math
@@ -11,24 +12,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import power, root, space, tiny
+from torchstls._tensors import is_uniform, power, root, space, spare, tiny
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.frame import Frame
 from torchstls.operators.plan import Plan
 from torchstls.regularizers.penalty import StencilPenalty
 from torchstls.regularizers.stencils import Gradient, Identity
-from torchstls.solvers.iteration import State
-from torchstls.solvers.problem import Problem
-from torchstls.solvers.splits import (
+from torchstls.solvers.admm.splits import (
     DataSplit,
     FeasibleSplit,
     ProxSplit,
     Split,
     StencilSplit,
-    VariationSplit,
     counted_differences,
 )
+from torchstls.solvers.core.iteration import State
+from torchstls.solvers.core.problem import Problem
 from torchstls.transforms.padding import extend
+from torchstls.transforms.spectral import Cosine, Fourier, Transform
 
 # These converged fastest over a range of images, blurs and weights. They do not change the minimiser.
 _NORM_PENALTY, _DATA_PENALTY, _BOX_PENALTY = 2.5, 0.7, 0.5
@@ -37,6 +38,7 @@ _NORM_PENALTY, _DATA_PENALTY, _BOX_PENALTY = 2.5, 0.7, 0.5
 class System(NamedTuple):
     """The linear solve for one PSF: x̂ = from_data·(data or data split)^ + from_splits·(the splits' pull)^."""
 
+    plan: Plan
     blur: Tensor
     from_data: Tensor
     from_splits: Tensor
@@ -46,35 +48,41 @@ class ImageStep:
     def __init__(
         self, problem: Problem, rho: Tensor | None, stride: Tensor | float, relaxation: float
     ) -> None:
-        plan = problem.plan
-        assert isinstance(plan, ConvolutionPlan)
+        plan, fidelity = problem.plan, problem.fidelity
         self.problem, self.relaxation = problem, relaxation
         self.gain = plan.peak_power().clamp_min(tiny(problem.data))
         self.rho = (self._default_penalty() if rho is None else rho) / stride
-        ease = self.rho / self.gain  # The penalty, free of all scales.
+        relative = self.rho / self.gain  # The penalty, free of all scales.
+        data_penalty = (_DATA_PENALTY * relative.sqrt()).clamp(1e-3, 1)
 
-        stays_diagonal = problem.psf_weight is None or plan.frame.boundary == "periodic"
         self.data: Tensor | DataSplit
-        if plan.diagonal is not None and stays_diagonal and problem.seen is None:
-            self.transform = plan.diagonal.transform
-            self.frame = Frame.fit(
-                plan.shape, plan.shape, (1,) * problem.ndim, (0,) * problem.ndim, "periodic"
+        self.transform: Transform
+        self.frame = Frame.fit(plan.shape, plan.shape, (1,) * problem.ndim, (0,) * problem.ndim, "periodic")
+        self.is_linearised = not isinstance(plan, ConvolutionPlan)
+        is_white = fidelity.model is None and fidelity.seen is None
+        if not isinstance(plan, ConvolutionPlan):
+            is_periodic = (
+                isinstance(problem.penalty, StencilPenalty) and problem.penalty.stencil.boundary == "periodic"
             )
+            self.transform = (Fourier if is_periodic else Cosine)(plan.shape)
+            self.data = DataSplit(fidelity, None, data_penalty)
+        elif (
+            plan.diagonal is not None
+            and is_white
+            and (problem.psf_weight is None or plan.boundary == "periodic")
+        ):
+            self.transform = plan.diagonal.transform
             self.data = self.transform.forward(problem.data)
         else:
             self.transform, self.frame = plan.fourier, plan.frame
-            seen = problem.data.new_ones(()) if problem.seen is None else problem.seen
-            seen = self.frame.place_output(seen.expand(*seen.shape[: -problem.ndim], *plan.out_shape))
-            self.data = DataSplit(
-                self.frame.place_output(problem.data), seen, (_DATA_PENALTY * ease.sqrt()).clamp(1e-3, 1)
-            )
+            self.data = DataSplit(fidelity, self.frame, data_penalty)
 
         self.splits: list[Split] = []
         self.stiffness = self._add_regularizer()
         if problem.penalty.box or (self.frame.overhangs and self.frame.boundary != "periodic"):
             # A PSF step would mistake a stray boundary for an error of the PSF, so then it is held firmly.
             least = 1e-4 if problem.psf_weight is None or not self.frame.overhangs else 0.05
-            rho = self.gain * _BOX_PENALTY * ease.clamp_min(least).sqrt()
+            rho = self.gain * _BOX_PENALTY * relative.clamp_min(least).sqrt()
             self.splits.append(FeasibleSplit(problem.penalty.box, self.frame, rho))
             self.stiffness = self.stiffness + rho
 
@@ -83,9 +91,9 @@ class ImageStep:
         problem, degree = self.problem, self.problem.penalty.degree
         if degree == 0:
             return 0.03 * self.gain
-        rho = problem.weight
+        rho = problem.mean_weight
         if degree == 1:
-            data, axes = problem.guess(), space(problem.ndim + 1)
+            data, axes = problem.filled(), space(problem.ndim + 1)
             mean = data.mean(axes, keepdim=True)
             spread = torch.linalg.vector_norm(data - mean, dim=axes, keepdim=True)
             variance = spread**2 / math.prod(data.shape[axes[0] :])
@@ -97,10 +105,10 @@ class ImageStep:
         """Split the regularizer off, unless the linear solve can take it. Returns its part of that solve."""
         problem, penalty, frame = self.problem, self.problem.penalty, self.frame
         if isinstance(penalty, StencilPenalty):
-            stencil, counted = penalty.stencil, None
+            stencil, counted, weight = penalty.stencil, None, problem.weight
             fits = frame.grid == frame.shape and stencil.is_diagonal(self.transform)
-            if fits and penalty.degree == 2:
-                return problem.weight * stencil.power(self.transform)
+            if fits and penalty.degree == 2 and penalty.uniform:
+                return weight * stencil.power(self.transform)
             if not fits and isinstance(stencil, Identity):
                 counted, fits = frame.place_image(problem.data.new_ones(frame.shape)), True
             elif not fits and isinstance(stencil, Gradient) and self.transform.boundary == "periodic":
@@ -111,17 +119,17 @@ class ImageStep:
                     counted = counted_differences(frame, problem.data, last=stencil.boundary == "zero")
                     stencil, fits = Gradient(problem.data, problem.ndim, "periodic"), True
             if fits:
-                is_variation = isinstance(stencil, Gradient) and penalty.shrinkage.pixelwise_length
-                kind = VariationSplit if is_variation else StencilSplit
-                self.splits.append(kind(stencil, penalty.shrinkage, counted, problem.weight, self.rho))
+                if not is_uniform(weight, problem.ndim):
+                    weight = extend(weight, frame.before, frame.grid, "reflexive")
+                self.splits.append(StencilSplit(stencil, penalty.shrinkage, counted, weight, self.rho))
                 return self.rho * stencil.power(self.transform)
         self.splits.append(ProxSplit(penalty, frame, problem.weight, self.rho))
         return self.rho
 
     def system(self, plan: Plan) -> System:
-        assert isinstance(plan, ConvolutionPlan)
         if isinstance(self.data, DataSplit):
-            blur, share, source = plan.spectrum, self.data.rho, self.data.rho
+            blur = plan.spectrum if isinstance(plan, ConvolutionPlan) else root(plan.peak_power())
+            share, source = self.data.rho, self.data.rho
         else:
             assert plan.diagonal is not None
             blur, share, source = plan.diagonal.eigenvalues, self.gain.new_ones(()), self.data
@@ -131,7 +139,7 @@ class ImageStep:
         inverse = torch.addcmul(stiffness, response, share)
         inverse = inverse.reciprocal().to(blur.dtype)  # Products of real and complex tensors are slow.
         pull = self.splits[0].rho if self.splits else 0.0
-        return System(blur, adjoint * inverse * source, pull * inverse)
+        return System(plan, blur, adjoint * inverse * source, pull * inverse)
 
     def start_smooth(self, system: System) -> State | None:
         """The state after a step from z = u = 0, if that is a good start: it is a Tikhonov solution."""
@@ -160,10 +168,18 @@ class ImageStep:
             if isinstance(split, ProxSplit):
                 state["dual"] = split.penalty.start(x)
         if isinstance(self.data, DataSplit):
-            assert isinstance(self.problem.plan, ConvolutionPlan)
-            blurred = self.transform.filter(grid, self.problem.plan.spectrum)
-            state["blurred"] = torch.lerp(blurred, self.data.data, self.data.seen)
+            plan, fidelity = self.problem.plan, self.problem.fidelity
+            if isinstance(plan, ConvolutionPlan):
+                blurred = self.transform.filter(grid, plan.spectrum)
+                seen = frame.output(blurred)
+            else:
+                blurred = seen = plan.apply(grid)
+            residual = fidelity.data - seen
+            residual = residual if fidelity.seen is None else residual * (fidelity.seen > 0)
+            state["blurred"] = blurred + (residual if self.is_linearised else frame.place_output(residual))
             state["data"] = keep * state["blurred"]
+            if fidelity.model is not None:
+                state["fitted"] = seen
         return state
 
     def __call__(self, state: State, system: System) -> State:
@@ -175,13 +191,25 @@ class ImageStep:
             pull = own if pull is None else torch.addcmul(pull, own, split.rho / self.splits[0].rho)
         spectrum = system.from_data
         if isinstance(self.data, DataSplit):
-            new["data"], target, _ = self.data.update(
-                state["blurred"], state["data"], new["dual"], self.relaxation, fused
+            new["data"], target, fitted = self.data.update(
+                state["blurred"], state["data"], state.get("fitted", self.gain), self.relaxation, fused
             )
+            if "fitted" in state:
+                new["fitted"] = fitted
+            if self.is_linearised:
+                target = (
+                    system.blur * state["image"]
+                    + system.plan.adjoint(target - state["blurred"]) / system.blur
+                )
             spectrum = spectrum * self.transform.forward(target)
         if pull is not None:
-            spectrum = torch.addcmul(spectrum, system.from_splits, self.transform.forward(pull))
+            pulled = self.transform.forward(pull)
+            spectrum = torch.addcmul(
+                spectrum, system.from_splits, pulled, out=spare(pulled, spectrum, system.from_splits)
+            )
         new["image"] = self.transform.inverse(spectrum)
-        if isinstance(self.data, DataSplit):
+        if self.is_linearised:
+            new["blurred"] = system.plan.apply(new["image"])
+        elif isinstance(self.data, DataSplit):
             new["blurred"] = self.transform.inverse(spectrum * system.blur)
         return new

@@ -10,17 +10,21 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint as recompute
 
-from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold
-from torchstls.operators.base import Operator
-from torchstls.operators.plan import Plan
-from torchstls.solvers.base import Solver
-from torchstls.solvers.implicit import attach_gradient
-from torchstls.solvers.iteration import Iteration, State
-from torchstls.solvers.problem import Problem
-from torchstls.solvers.solution import Solution, deferred
+from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold, is_readable
+from torchstls.noise import NoiseModel
+from torchstls.solvers.core.base import Solver, either
+from torchstls.solvers.core.call import Bounds, Call, Terms
+from torchstls.solvers.core.implicit import attach_gradient
+from torchstls.solvers.core.iteration import Iteration, State
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.solution import Solution
 
-Bounds = tuple[Scalar | None, Scalar | None]
 Callback = Callable[[Solution], object]
+
+_UNREADABLE = (
+    "a solver with tol > 0 stops by the values that it computes, which cannot be read under vmap or export, "
+    "in a CUDA graph, or from fake tensors; build it with tol=0"
+)
 
 
 class LoopOptions(TypedDict, total=False):
@@ -94,26 +98,27 @@ class IterativeSolver(Solver):
     def forward(
         self,
         b: Tensor,
-        blur: Operator,
+        blur: nn.Module,
         *,
         weight: Scalar | None = None,
         psf_weight: Scalar | None = None,
+        noise: NoiseModel | None = None,
         initial: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> Solution:
-        """Solve, from the image `initial` if given, and ignoring the pixels of `b` where `mask` is true."""
-        weight, box = self.weight if weight is None else weight, (self.lower, self.upper)
+        """Solve under this `noise`, from the image `initial` if given, ignoring `b` where `mask` is true."""
+        weights = either(weight, self.weight), either(psf_weight, self.psf_weight)
         run = self._run
+        if torch.compiler.is_exporting() and self.tol > 0:
+            raise RuntimeError(_UNREADABLE)
         if torch.compiler.is_compiling() and (self.tol > 0 or self.gradient == "implicit"):
             run = torch.compiler.disable(run)  # A graph cannot hold a loop whose length depends on values.
-        return run(self._loop, b, blur, weight, psf_weight, bounds=box, initial=initial, mask=mask)
+        return run(b, blur, Terms(*weights, noise, mask, initial, (self.lower, self.upper)))
 
     def _can_split(self) -> bool:
         return self.callback is None and super()._can_split()
 
-    def _loop(self, problem: Problem, present: Callable[[Solution], Solution]) -> Solution:
-        # Fields of the solution are computed later, by when the caller may have changed these in place.
-        problem = replace(problem, data=problem.data.clone(), weight=problem.weight.clone())
+    def _solve(self, problem: Problem, call: Call) -> Solution:
         iteration = self._at(problem, 0)
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
         count, active, all_active = problem.each(0, torch.long), problem.each(True, torch.bool), True
@@ -127,13 +132,12 @@ class IterativeSolver(Solver):
                 count = count + active
                 if self.tol > 0:
                     with torch.no_grad():
-                        change = iteration.change(state, new)
-                    active = active & ~(change <= self.tol)
-                    remaining = int(active.sum())
+                        active = active & ~(iteration.change(state, new) <= self.tol)
+                    remaining = _count(active)
                     all_active = remaining == active.numel()
                 state = new
                 if self.callback is not None:
-                    self.callback(present(_solution(iteration, state, count, active)))
+                    self.callback(call.present(iteration.solution(state, count, ~active)))
                 if self.tol > 0 and remaining == 0:
                     break
         if implicit and self.fused:  # A compiled kernel goes backward only once, and we need many passes.
@@ -141,7 +145,7 @@ class IterativeSolver(Solver):
             iteration = self._at(problem, 0)
         if implicit:
             state = attach_gradient(iteration, state, k + 1, self.tol)
-        return _solution(iteration, state, count, active)
+        return iteration.solution(state, count, ~active)
 
     def _at(self, problem: Problem, k: int) -> Iteration:
         if self.schedule is None:
@@ -170,19 +174,10 @@ def check_bounds(bounds: Bounds | None) -> Bounds:
     return lower, upper
 
 
-def _solution(iteration: Iteration, state: State, count: Tensor, active: Tensor) -> Solution:
-    # The deferred fields keep these alive, but not the iteration with its work arrays.
-    problem, correction = iteration.problem, iteration.correction
-    x, e = iteration.image(state), state.get("correction")
-
-    def plan() -> Plan:
-        return problem.plan if correction is None or e is None else correction.plan(e)
-
-    return deferred(
-        x.clone(memory_format=torch.contiguous_format),
-        psf=lambda: plan().taps,
-        objective=lambda: problem.objective(problem.residual(plan(), x), x, e),
-        iterations=lambda: count,
-        converged=lambda: ~active,
-        weight=lambda: problem.each(0.0) + problem.weight,
-    )
+def _count(flags: Tensor) -> int:
+    try:
+        return int(flags.sum())
+    except RuntimeError as error:
+        if is_readable(flags):
+            raise
+        raise RuntimeError(_UNREADABLE) from error

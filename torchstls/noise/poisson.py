@@ -1,0 +1,89 @@
+"""Photon noise, as a camera with a gain, an offset and read noise records it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Scalar, check_weight, divide, root, tiny
+from torchstls.noise.base import NoiseModel, standard_normal
+
+_KNEE = 1e-2
+"""Below this share of the count, D goes on as a parabola, so that it is finite for every prediction."""
+
+
+class Poisson(NoiseModel):
+    """D = Σ m - n·log m, up to a constant, where m = (y - offset)/gain + (read/gain)² and n is the same of b.
+
+    The shift by the read noise gives the counts the right variance (Snyder, Hammoud and White, 1993). Counts
+    below zero are taken as zero. Where m is under a hundredth of n, or negative, D is a steep parabola.
+
+    Args:
+        gain: The data's units for each photon.
+        offset: What the data read with no light.
+        read: The deviation of the read noise, in the data's units.
+
+    >>> Poisson(gain=2.0, offset=100.0).sample(torch.full((10000,), 150.0)).std().round()
+    tensor(10.)
+    """
+
+    gain: Scalar
+    offset: Scalar
+    read: Scalar
+
+    def __init__(self, gain: Scalar = 1.0, offset: Scalar = 0.0, read: Scalar = 0.0) -> None:
+        super().__init__()
+        for name, value in (("gain", gain), ("offset", offset), ("read", read)):
+            self._hold(name, value)
+        self.gain, self.read = check_weight("gain", self.gain, zero=False), check_weight("read", self.read)
+        if not isinstance(self.offset, Tensor):
+            self.offset = float(self.offset)
+            if not math.isfinite(self.offset):
+                raise ValueError(f"offset must be finite, not {offset}")
+
+    def photons(self, y: Tensor) -> Tensor:
+        """m: the light in photons, plus as many as have the variance of the read noise."""
+        gain = self._fitted("gain", y)
+        return (y - self._fitted("offset", y)) / gain + (self._fitted("read", y) / gain).square()
+
+    def _pieces(self, y: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """n; m, raised to the knee; how far m lies below the knee; and the curvature down there."""
+        m, n = self.photons(y), self.photons(b).relu()
+        above = torch.where(m >= _KNEE * n, m, _KNEE * n)
+        return n, above, m - above, _stiffness(n)
+
+    def loss(self, y: Tensor, b: Tensor) -> Tensor:
+        n, m, below, stiffness = self._pieces(y, b)
+        deviance = m - n - n * divide(m - n, n).log1p()
+        return deviance + below * (1 - divide(n, m) + stiffness * below / 2)
+
+    def gradient(self, y: Tensor, b: Tensor) -> Tensor:
+        n, m, below, stiffness = self._pieces(y, b)
+        return (1 - divide(n, m) + stiffness * below) / self._fitted("gain", y)
+
+    def curvature(self, y: Tensor, b: Tensor) -> Tensor:
+        n, m, below, stiffness = self._pieces(y, b)
+        # The second derivative vanishes where no photon came, so its expectation serves if that is greater.
+        curvature = torch.maximum(divide(divide(n, m), m.clamp_min(_KNEE)), m.clamp_min(1).reciprocal())
+        return torch.where(below < -(_KNEE**2), stiffness, curvature) / self._fitted("gain", y).square()
+
+    def prox(self, s: Tensor, b: Tensor, step: Tensor, near: Tensor) -> Tensor:
+        gain = self._fitted("gain", s)
+        v, n, step = self.photons(s), self.photons(b).relu(), step / gain.square()
+        # The positive root of m² + (step - v)·m - step·n, in a form in which nothing cancels.
+        half = (v - step) / 2
+        far = root(half.square() + step * n) + half.abs()
+        m = torch.where(half > 0, far, step * n / far.clamp_min(tiny(s)))
+        knee, slope = _KNEE * n, torch.where(n > 0, 1 - 1 / _KNEE, 1.0)
+        below = (v - knee - step * slope) / (1 + step * _stiffness(n))
+        return s + gain * (torch.where(below < 0, knee + below, m) - v)
+
+    def sample(self, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        """Light below the offset, as rounding leaves it, counts as none. No gradient reaches y."""
+        gain, offset = self._fitted("gain", y), self._fitted("offset", y)
+        counts = torch.poisson(((y - offset) / gain).detach().relu(), generator)
+        return offset + gain * counts + self._fitted("read", y) * standard_normal(y, generator)
+
+
+def _stiffness(n: Tensor) -> Tensor:
+    return 1 / (_KNEE**2 * n.clamp_min(1))

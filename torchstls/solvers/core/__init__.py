@@ -1,0 +1,1 @@
+"""What the methods share: the call, the problem, the loop, the PSF step and implicit gradients."""

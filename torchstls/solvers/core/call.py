@@ -1,0 +1,185 @@
+"""A call of a solver: checked, taken apart into problems of a standard form, and put together again."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import (
+    Scalar,
+    Shape,
+    autocast_type,
+    broadcasts,
+    check_weight,
+    fitted,
+    is_free_to_read,
+    per_problem,
+    space,
+    with_rank,
+    working,
+)
+from torchstls.noise.base import as_model
+from torchstls.operators.linear import ModulePlan, is_built_in, ndim_of
+from torchstls.operators.plan import UNCORRECTABLE, Plan
+from torchstls.regularizers.base import Regularizer, as_weight
+from torchstls.regularizers.penalty import Box, Penalty, UserPenalty
+from torchstls.solvers.core.fidelity import fidelity
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.solution import Solution
+
+Bounds = tuple[Scalar | None, Scalar | None]
+
+_CACHED_PIXELS = 2**18
+"""On the CPU, a batch is solved in pieces of about this size, whose work stays in the cache."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the caller says of the objective, besides the data and the operator."""
+
+    weight: Scalar
+    psf_weight: Scalar = math.inf
+    noise: Any = None
+    mask: Tensor | None = None
+    initial: Tensor | None = None
+    bounds: Bounds = (None, None)
+    weight_name: str = field(default="weight", kw_only=True)
+
+
+class Call:
+    def __init__(self, b: Tensor, blur: Any, terms: Terms, dtype: torch.dtype | None = None) -> None:
+        if not isinstance(blur, nn.Module):
+            raise TypeError(
+                "the second argument is a blur, such as ReflexiveBlur(psf), or any linear nn.Module, "
+                f"not {type(blur).__name__}"
+            )
+        check_weight(terms.weight_name, terms.weight)
+        check_weight("psf_weight", terms.psf_weight, zero=False, infinite=True)
+        data = working(b)
+        self.blur: Any = blur
+        self.terms, self.dtype, self.autocast = terms, b.dtype, autocast_type(data)
+        self.trusted = not isinstance(terms.psf_weight, Tensor) and terms.psf_weight == math.inf
+        self.built_in = is_built_in(blur)
+        self.ndim = ndim = ndim_of(blur, data)
+        if is_built_in(blur):
+            size = blur.input_shape(data.shape)
+            data = data.expand(*blur.leading_axes(data), *data.shape[-ndim:])
+            self.result_shape: Shape = (*data.shape[:-ndim], *size)
+        else:
+            self.result_shape = _image_shape(blur, data, terms.initial, ndim)
+        self.data_shape, self.data = tuple(data.shape), with_rank(data.to(dtype or data.dtype), ndim + 2)
+        self.shape = (1,) * (ndim + 2 - len(self.result_shape)) + self.result_shape
+        self.noise = None if terms.noise is None else as_model(terms.noise, ndim)
+
+    def problems(self, regularizer: nn.Module, *, splits: bool, diagonal: bool) -> Iterator[Problem]:
+        """The whole batch or, if the solver `splits` and that is faster, a few rows of it at a time."""
+        data, terms, ndim = self.data, self.terms, self.ndim
+        like = data.new_zeros(()).expand(self.shape)
+        weight = as_weight(terms.weight_name, self._weight_on_image(), like, ndim)
+        psf_weight = None if self.trusted else per_problem("psf_weight", terms.psf_weight, data, ndim)
+        initial = None if terms.initial is None else fitted("initial", terms.initial, self.shape, data)
+        box = [None if side is None else fitted("a bound", side, self.shape, data) for side in terms.bounds]
+        tensors = [data, self._seen(), weight, psf_weight, initial, *box]
+
+        count = max(_CACHED_PIXELS // math.prod(data.shape[1:]), 1)
+        splits = (
+            splits and self.built_in and self.noise is None and is_free_to_read(data) and count < len(data)
+        )
+        for rows in [slice(at, at + count) for at in range(0, len(data), count)] if splits else [None]:
+            part = [x if x is None or rows is None or len(x) == 1 else x[rows] for x in tensors]
+            yield self._problem(regularizer, rows, diagonal, *part)
+
+    def _problem(self, regularizer: nn.Module, rows: slice | None, diagonal: bool, *tensors: Any) -> Problem:
+        data, seen, weight, psf_weight, initial, lower, upper = tensors
+        ndim, shape = self.ndim, (len(data), *self.shape[1:])
+        like, term = data.new_zeros(()).expand(shape), fidelity(data, seen, self.noise, ndim)
+        plan = self._plan(data, like, rows, diagonal)
+        if psf_weight is not None and not plan.correctable:
+            raise ValueError(UNCORRECTABLE)
+        penalty: Penalty
+        if isinstance(regularizer, Regularizer):
+            penalty = regularizer.bind(like, ndim, plan.boundary, diagonal=diagonal)
+        else:
+            penalty = UserPenalty(regularizer, ndim, self.autocast)
+        penalty.box = Box(lower, upper)
+        penalty.weigh_like(weight, ndim)
+
+        axes, terms = space(ndim + 1), self.terms
+        checks = [] if term.seen is None else [(term.seen > 0).any(axes, True)]
+        checks += (
+            [((weight >= 0) & (weight < math.inf)).all(axes, True)]
+            if isinstance(terms.weight, Tensor)
+            else []
+        )
+        checks += [psf_weight > 0] if isinstance(terms.psf_weight, Tensor) else []
+        checks += [(lower <= upper).all(axes, True)] if lower is not None and upper is not None else []
+        posed = torch.stack(torch.broadcast_tensors(*checks)).all(0) if checks else None
+        if term.precision is not None:
+            weight = weight / term.precision
+        if psf_weight is not None:  # An infinite entry must trust the PSF, and leave its products finite.
+            most = torch.finfo(data.dtype).max ** 0.75
+            psf_weight = psf_weight.clamp_max(most)
+            psf_weight = (
+                psf_weight if term.precision is None else (psf_weight / term.precision).clamp_max(most)
+            )
+        initial = None if initial is None else initial.expand(shape)
+        return Problem(term, plan, penalty, weight, psf_weight, shape, initial, posed)
+
+    def _plan(self, data: Tensor, black: Tensor, rows: slice | None, diagonal: bool) -> Plan:
+        if self.built_in:
+            return self.blur.plan(data, self.shape[-self.ndim :], rows, diagonal=diagonal)
+        return ModulePlan(self.blur, black.contiguous(), data, self.result_shape, self.data_shape, self.ndim)
+
+    def _weight_on_image(self) -> Scalar:
+        """A map with the data's size goes on past the frame, where the scene does."""
+        weight, frame, size = self.terms.weight, self.data.shape[-self.ndim :], self.shape[-self.ndim :]
+        if not (isinstance(weight, Tensor) and self.built_in and weight.shape[-self.ndim :] == frame != size):
+            return weight
+        return self._plan(self.data, self.data, None, False).guess(weight)
+
+    def _seen(self) -> Tensor | None:
+        """A floating mask hides each pixel by its value, from 0 to 1."""
+        if self.terms.mask is None:
+            return None
+        mask = fitted(
+            "mask", torch.as_tensor(self.terms.mask, device=self.data.device), self.data.shape, self.data
+        )
+        return 1 - torch.where(mask < 0, 1, mask.nan_to_num(1)).clamp_max(1)
+
+    def present(self, *pieces: Solution) -> Solution:
+        """Join solutions, and give them the shapes and type that the caller's arguments had."""
+
+        def joined(name: str) -> Tensor:
+            parts = [getattr(piece, name) for piece in pieces]
+            value = parts[0] if len(parts) == 1 else torch.cat(parts)
+            return value.to(self.dtype) if value.is_floating_point() else value
+
+        batch = self.result_shape[: -self.ndim - 1]
+        statuses = (
+            joined(name).reshape(batch) for name in ("objective", "iterations", "converged", "weight")
+        )
+        given = self.blur._taps() if hasattr(self.blur, "_taps") else self.data.new_empty(0)
+        if self.trusted:
+            psf = given.to(self.dtype, copy=True)
+        else:
+            psf = joined("psf")
+            psf = psf if batch else psf.flatten(0, 2 - len(self.blur._lead(given)))
+        return Solution(joined("image").reshape(self.result_shape), psf, *statuses)
+
+
+def _image_shape(module: Any, data: Tensor, initial: Tensor | None, ndim: int) -> Shape:
+    """For a user's operator: that of `initial`, or else of the data, or what a blur's subclass inherits."""
+    if data.ndim < ndim:
+        raise ValueError(f"shape {tuple(data.shape)} has fewer axes than the operator's ndim={ndim}")
+    lead = tuple(data.shape[:-ndim])
+    if initial is None:
+        return (*lead, *(module.input_shape(data.shape) if hasattr(module, "_plan") else data.shape[-ndim:]))
+    shape = (*lead[: max(data.ndim - initial.ndim, 0)], *initial.shape)
+    if not broadcasts(shape[: -ndim - 1], lead[:-1]):
+        raise ValueError(
+            f"initial has shape {tuple(initial.shape)}, whose batch is not the data's {lead[:-1]}"
+        )
+    return (*lead[:-1], *shape[-ndim - 1 :])

@@ -1,0 +1,129 @@
+"""What solvers know of the noise: the data term D(y), for one batch of data.
+
+D is divided by its typical curvature, its `precision`. So a step size or a penalty that suits ½‖y - b‖² suits
+every model, whatever the units of the data.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import divide, dot, is_uniform, space, tiny, total, with_rank
+from torchstls.noise import Gaussian, NoiseModel
+
+
+class Fidelity(ABC):
+    data: Tensor
+    seen: Tensor | None
+    """Each pixel's weight, which is 0 where it is hidden. None if all are 1."""
+    precision: Tensor | None = None
+    """None for 1."""
+    model: NoiseModel | None = None
+    """None for least squares."""
+
+    @abstractmethod
+    def value(self, y: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def gradient(self, y: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def peak_curvature(self) -> Tensor | float:
+        """The Lipschitz constant of the gradient, or for a likelihood a first guess at it."""
+
+    @abstractmethod
+    def excess(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
+        """What the proximal map of step·D takes away from `s`, given an estimate of its result."""
+
+
+def fidelity(data: Tensor, seen: Tensor | None, noise: NoiseModel | None, ndim: int) -> Fidelity:
+    """The data term for `data`, whose hidden pixels may hold anything."""
+    if noise is None:
+        return LeastSquares(_blanked(data, seen), seen, None, ndim)
+    if type(noise).loss is not Gaussian.loss:
+        return Likelihood(data, seen, noise, ndim)
+    precision = with_rank(noise.curvature(data, data), data.ndim)
+    if is_uniform(precision, ndim + 1):
+        return LeastSquares(_blanked(data, seen), seen, precision, ndim)
+    weights = precision if seen is None else precision * seen
+    typical = _geometric_mean(weights, weights > 0, ndim)
+    return LeastSquares(_blanked(data, weights), weights / typical, typical, ndim)
+
+
+def _blanked(data: Tensor, seen: Tensor | None) -> Tensor:
+    return data if seen is None else data.masked_fill(seen == 0, 0)
+
+
+def _geometric_mean(x: Tensor, counted: Tensor, ndim: int) -> Tensor:
+    logarithms = torch.where(counted, x, 1).log()
+    return divide(total(logarithms, ndim), total(counted.expand_as(logarithms), ndim)).exp()
+
+
+class LeastSquares(Fidelity):
+    """½·Σ seen·(y - b)²."""
+
+    def __init__(self, data: Tensor, seen: Tensor | None, precision: Tensor | None, ndim: int) -> None:
+        self.data, self.seen, self.precision, self.ndim = data, seen, precision, ndim
+
+    def value(self, y: Tensor) -> Tensor:
+        residual = y - self.data
+        return dot(residual, residual if self.seen is None else residual * self.seen, self.ndim) / 2
+
+    def gradient(self, y: Tensor) -> Tensor:
+        return y - self.data if self.seen is None else (y - self.data) * self.seen
+
+    def peak_curvature(self) -> Tensor | float:
+        return 1.0 if self.seen is None else self.seen.amax(space(self.ndim + 1), keepdim=True)
+
+    def excess(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
+        step = step if self.seen is None else step * self.seen
+        return (s - self.data) * (step / (1 + step))
+
+
+class Likelihood(Fidelity):
+    """Any noise model. If its pixels are not independent, the hidden ones are imputed at each prediction."""
+
+    model: NoiseModel
+    precision: Tensor
+
+    def __init__(self, data: Tensor, seen: Tensor | None, model: NoiseModel, ndim: int) -> None:
+        for part in model.modules():  # An infinite deviation hides a pixel inside another model too.
+            if isinstance(part, Gaussian) and (precision := part.curvature(data, data)).numel() > 1:
+                seen = (precision > 0).to(data) * (1 if seen is None else seen)
+        self.model, self.seen, self.ndim = model, seen, ndim
+        counted = data.new_ones((), dtype=torch.bool) if seen is None else seen > 0
+        self.data = data if seen is None else filled(data, seen, ndim)  # Not every model can take a zero.
+        self._curvature = model.curvature(self.data, self.data).expand_as(data)
+        self.precision = _geometric_mean(self._curvature, counted & (self._curvature > tiny(data)), ndim)
+
+    def _given(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The data to compare with y, and the weight of each pixel's loss."""
+        if self.seen is None:
+            return self.data, self.precision.reciprocal()
+        if self.model.independent:
+            return self.data, self.seen / self.precision
+        return self.model.impute(y, self.data, self.seen < 0.5), self.precision.reciprocal()
+
+    def value(self, y: Tensor) -> Tensor:
+        data, weight = self._given(y)
+        return total(self.model.loss(y, data) * weight, self.ndim)
+
+    def gradient(self, y: Tensor) -> Tensor:
+        data, weight = self._given(y)
+        gradient = self.model.gradient(y, data) * weight
+        return gradient if self.seen is None or self.model.independent else gradient * (self.seen >= 0.5)
+
+    def peak_curvature(self) -> Tensor:
+        return (self._curvature.amax(space(self.ndim + 1), keepdim=True) / self.precision).clamp_min(1)
+
+    def excess(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
+        data, weight = self._given(near)
+        return s - self.model.prox(s, data, step * weight, near)
+
+
+def filled(data: Tensor, seen: Tensor, ndim: int) -> Tensor:
+    """`data` with each channel's mean at its hidden pixels."""
+    axes, counted = space(ndim), (seen > 0).expand_as(data)
+    mean = torch.where(counted, data, 0).sum(axes, True) / counted.sum(axes, True).clamp_min(1)
+    return torch.where(counted, data, mean)

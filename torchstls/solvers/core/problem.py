@@ -1,0 +1,93 @@
+"""One batch of problems, in the form that every solver works on."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, dot, is_uniform, space, tiny
+from torchstls.operators.plan import Plan
+from torchstls.regularizers.penalty import Penalty
+from torchstls.solvers.core.fidelity import Fidelity, filled
+from torchstls.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise D((A + E(e))x) + ½·psf_weight·‖e‖² + weight·R(x), where D is `fidelity` and A is `plan`.
+
+    Tensors here have at least one batch axis, then channels, then space. The weights have that rank too, and
+    like D they have been divided by the noise's precision.
+    """
+
+    fidelity: Fidelity
+    plan: Plan
+    penalty: Penalty
+    weight: Tensor
+    psf_weight: Tensor | None
+    """None if the PSF is trusted."""
+    image_shape: Shape
+    initial: Tensor | None
+    posed: Tensor | None
+    """Whether the values in the caller's tensors make sense. None if there were only numbers to check."""
+
+    @property
+    def data(self) -> Tensor:
+        return self.fidelity.data
+
+    @property
+    def ndim(self) -> int:
+        return len(self.plan.shape)
+
+    @property
+    def shares_psf(self) -> bool:
+        """Whether all the channels of a problem have one PSF."""
+        lead = self.plan.taps.shape[: -len(self.plan.tap_shape)]
+        return not lead or lead[-1] == 1
+
+    @property
+    def mean_weight(self) -> Tensor:
+        return self.mean(self.weight)
+
+    def mean(self, weight: Tensor) -> Tensor:
+        return weight if is_uniform(weight, self.ndim + 1) else weight.mean(space(self.ndim + 1), True)
+
+    def normalised(self, weight: Tensor) -> Tensor:
+        """A weight of the caller's, on the scale of this problem."""
+        return weight if self.fidelity.precision is None else weight / self.fidelity.precision
+
+    def objective(self, prediction: Tensor, x: Tensor, correction: Tensor | None = None) -> Tensor:
+        value = self.fidelity.value(prediction) + self.penalty.value(x, self.weight)
+        if correction is None or self.psf_weight is None:
+            return value
+        return value + self.psf_weight * dot(correction, correction, self.ndim) / 2
+
+    def each(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
+        """A tensor with this value for each problem."""
+        return self.data.new_full(
+            (*self.data.shape[: -self.ndim - 1], *[1] * (self.ndim + 1)), value, dtype=dtype
+        )
+
+    def zeros(self) -> Tensor:
+        """A black image for each problem."""
+        return self.data.new_zeros(self.image_shape)
+
+    def filled(self) -> Tensor:
+        """The data, with their mean in place of hidden pixels."""
+        return self.data if self.fidelity.seen is None else filled(self.data, self.fidelity.seen, self.ndim)
+
+    def guess(self) -> Tensor:
+        """The data as a first guess at the image."""
+        return self.plan.guess(self.filled())
+
+    def solution(
+        self, image: Tensor, psf: Tensor, objective: Tensor, count: Tensor, settled: Tensor, weight: Tensor
+    ) -> Solution:
+        """A result, on the caller's scale. A degenerate problem has not converged, however still it lies."""
+        is_seen = (self.plan.peak_power() > tiny(objective)) | (objective == 0)
+        converged = settled & objective.isfinite() & is_seen
+        weight, precision = self.mean(weight).expand_as(count), self.fidelity.precision
+        if precision is not None:
+            objective, weight = objective * precision, weight * precision
+        converged = converged if self.posed is None else converged & self.posed
+        return Solution(image, psf, objective, count, converged, weight.clone())

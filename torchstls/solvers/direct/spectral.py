@@ -1,0 +1,169 @@
+"""A problem that one transform splits into independent problems, one at each frequency."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._fusion import fuse
+from torchstls._tensors import eps, is_free_to_read, is_uniform, power, root, space, tiny, with_rank
+from torchstls.operators.plan import Plan, largest_per_problem
+from torchstls.regularizers.penalty import StencilPenalty
+from torchstls.solvers.core.base import Solver, require_least_squares
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.direct.quintic import optimal_gain
+from torchstls.solvers.solution import Solution
+
+
+class _Response(NamedTuple):
+    eigenvalues: Tensor
+    conjugate: Tensor
+    power: Tensor
+    null: Tensor | None
+    """1 where the eigenvalue is zero to rounding, and 0 elsewhere. None if there is no such place."""
+
+
+class Spectra:
+    """The blur α, the data β and the stencil |l|² at each frequency, and what follows from a weight."""
+
+    def __init__(self, problem: Problem, solver: Solver, blur: nn.Module, caller: str | None = None) -> None:
+        plan, penalty, caller = problem.plan, problem.penalty, caller or type(solver).__name__
+        remedy = "use GaussNewton, which takes the same weights, or ADMM"
+        needs_blur = (
+            f"{caller} needs a blur that a transform diagonalises: PeriodicBlur, or ReflexiveBlur with a "
+            f"symmetric PSF or symmetric=True. For any other, {remedy}"
+        )
+        needs_stencil = (
+            f"{caller} needs a stencil with the blur's {plan.boundary} boundary, and a reflexive one to be "
+            f'symmetric or "gradient". For any other, {remedy}'
+        )
+        require_least_squares(problem, caller)
+        if plan.diagonal is None:
+            raise ValueError(needs_blur)
+        if not isinstance(penalty, StencilPenalty) or penalty.degree != 2:
+            raise ValueError(f"{caller} needs a Quadratic regularizer; for any other use ADMM, SPA or SFISTA")
+        self.problem, self.transform = problem, plan.diagonal.transform
+        if not penalty.stencil.is_diagonal(self.transform):
+            raise ValueError(needs_stencil)
+        joint = problem.shares_psf and problem.psf_weight is not None
+        if not is_uniform(problem.weight, problem.ndim + joint):
+            raise ValueError(f"{caller} cannot take a weight that varies so within a problem; {remedy}")
+        self.checks = [
+            _Symmetry(exact, problem, module, message)
+            for exact, module, message in (
+                (plan.diagonal.exact, blur, needs_blur),
+                (penalty.stencil.exact, solver.regularizer, needs_stencil),
+            )
+            if exact is not None
+        ]
+        self.roughness = penalty.stencil.power(self.transform)
+        self.data = self.transform.forward(problem.data)
+        self.blur = plan.memo("response", lambda: _response(plan, problem.ndim))
+        # Channels that share a correction behave as one, whose data has their joint norm.
+        self.energy = power(self.data)
+        if joint and self.energy.shape[-problem.ndim - 1] > 1:
+            self.energy = self.energy.sum(-problem.ndim - 1, keepdim=True)
+        self.leverage = None if problem.psf_weight is None else self.energy * problem.psf_weight.reciprocal()
+
+    def gain(self, weight: Tensor) -> tuple[Tensor, _Response, Tensor | None]:
+        """g in x = g·conj(α)·β; the α to use with it; and 1 at frequencies that neither α nor l sees."""
+        blur, stiffness, unseen = self.blur, weight * self.roughness, None
+        if blur.null is not None:
+            floor = (4 * eps(weight)) ** 2 * weight * largest_per_problem(self.roughness, self.problem.ndim)
+            unseen = blur.null * (stiffness <= floor)
+            if self.leverage is not None and blur.power.requires_grad:
+                # Where α = 0 and yet x ≠ 0, x has an arbitrary phase, and no derivative with respect to α.
+                arbitrary = (blur.null > 0) & (self.leverage > stiffness)
+                blur = _described(
+                    torch.where(arbitrary, blur.eigenvalues.detach(), blur.eigenvalues), blur.null
+                )
+        if self.leverage is None:
+            gain = (blur.power + stiffness).reciprocal()
+        else:
+            gain = fuse(optimal_gain, self.problem.penalty.fused)(blur.power, self.leverage, stiffness)
+        return gain if unseen is None else gain * (1 - unseen), blur, unseen
+
+    def seminorm(self, gain: Tensor) -> Tensor:
+        """‖Lx‖²."""
+        return self.transform.total(self.roughness * (gain * self.blur.power) * (gain * self.energy))
+
+    def solution(self, weight: Tensor, *, penalised: bool = True) -> Solution:
+        problem, transform = self.problem, self.transform
+        gain, blur, unseen = self.gain(weight)
+        settled = problem.each(True, torch.bool) & self._exists(unseen)
+        image = transform.inverse(self.data * blur.conjugate * gain)
+        for check in self.checks:
+            image, settled = check.spoil(image), settled & check.holds
+
+        # With y = |x|²/psf_weight, the residual is -β·share, and the objective follows from stationarity.
+        kept, psf = gain * blur.power, problem.plan.taps
+        if self.leverage is None:
+            density = 1 - kept
+        else:
+            pull = gain * self.leverage
+            y = kept * pull
+            share = (1 - kept) / (1 + y)
+            density = torch.addcmul(share, share * share, y)
+            psf = transform.taps(
+                torch.addcmul(blur.eigenvalues, blur.eigenvalues, (pull * share).to(blur.eigenvalues))
+            )
+        objective = transform.total(self.energy * density) / 2
+        if not penalised:
+            objective = objective - weight * self.seminorm(gain) / 2
+        return problem.solution(image, psf, objective, problem.each(0, torch.long), settled, weight)
+
+    def _exists(self, unseen: Tensor | None) -> Tensor | bool:
+        """Theorem 4.2: with data at an unseen frequency, the objective falls for ever as x grows there."""
+        if unseen is None or self.leverage is None or (is_free_to_read(unseen) and not unseen.any()):
+            return True
+        leverage = self.leverage.detach()
+        exists = self.transform.total(unseen * leverage) <= (16 * eps(leverage)) ** 2 * self.transform.total(
+            leverage
+        )
+        if is_free_to_read(exists) and not exists.all():
+            raise ValueError(
+                "no minimum exists: the blur and the regularizer both vanish at a frequency where the "
+                "data do not, so the null spaces of A and L overlap. Use a positive weight with "
+                'Quadratic("identity"), or trust the PSF with psf_weight=math.inf'
+            )
+        return exists
+
+
+class _Symmetry:
+    """The check that a kernel has the symmetry that the DCT presumed, where it was not declared.
+
+    Training may lead a kernel away from it, and must go on, so a `module` with parameters draws only a
+    warning. Where the check cannot be read without waiting, an image that it would refuse is NaN.
+    """
+
+    def __init__(self, exact: Tensor, problem: Problem, module: nn.Module, message: str) -> None:
+        self.holds = with_rank(exact, problem.data.ndim).all(space(problem.ndim + 1), keepdim=True)
+        is_learned = any(True for _ in module.parameters())
+        self.spoils = not is_learned and not is_free_to_read(exact)
+        if is_free_to_read(exact) and not exact.all():
+            if not is_learned:
+                raise ValueError(message)
+            warnings.warn(f"only the symmetric part of a learned kernel is used: {message}", stacklevel=2)
+
+    def spoil(self, image: Tensor) -> Tensor:
+        return torch.where(self.holds, image, torch.nan) if self.spoils else image
+
+
+def _response(plan: Plan, ndim: int) -> _Response:
+    """The blur's spectrum, with a tiny real number wherever it is zero to rounding.
+
+    x then takes the phase of the data there, which is optimal and keeps the image real (Theorem 5.1).
+    """
+    assert plan.diagonal is not None
+    blur = _described(with_rank(plan.diagonal.eigenvalues, ndim + 1), None)
+    floor = (eps(blur.power) * root(plan.peak_power().detach())).clamp_min(tiny(blur.power) ** 0.5)
+    null = blur.power <= floor * floor
+    if is_free_to_read(null) and not null.any():
+        return blur
+    lifted = blur.eigenvalues + (floor - blur.eigenvalues.detach()) * null
+    return _described(lifted, null.to(floor.dtype))
+
+
+def _described(eigenvalues: Tensor, null: Tensor | None) -> _Response:
+    return _Response(eigenvalues, eigenvalues.conj().resolve_conj(), power(eigenvalues), null)
