@@ -2,7 +2,7 @@
 
 import string
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -44,16 +44,17 @@ class Picture:
     dpi: tuple[float, float] | None = None
     profile: bytes | None = field(default=None, repr=False)
     header: Any = field(default=None, repr=False)
-    spacing: Mapping[str, Step] = field(default_factory=dict)
-    oversampling: float | None = None
-    optics: Optics = field(default=Optics(), repr=False)
-    missing: np.ndarray | None = field(default=None, repr=False)
-    saturation: float | None = None
     _layout: str = field(default="", repr=False)
     """The axes that the file has, in its order."""
     _storage: Storage | None = field(default=None, repr=False)
     """Set where the file's numbers are more than `pixels.dtype` tells."""
     _exif: bytes | None = field(default=None, repr=False)
+    _: KW_ONLY
+    spacing: Mapping[str, Step] = field(default_factory=dict)
+    oversampling: float | None = None
+    optics: Optics = field(default=Optics(), repr=False)
+    missing: np.ndarray | None = field(default=None, repr=False)
+    saturation: float | None = None
     _xmp: bytes | None = field(default=None, repr=False)
     _iptc: bytes | None = field(default=None, repr=False)
     _premultiplied: bool = field(default=False, repr=False)
