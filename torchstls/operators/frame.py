@@ -37,6 +37,11 @@ class Frame:
             grid.append(n if boundary == "periodic" else fast_size(max(n + margin, m)))
         return Frame(shape, out_shape, tap_shape, center, boundary, tuple(before), tuple(grid), overhangs)
 
+    @staticmethod
+    def bare(shape: Shape) -> "Frame":
+        """The frame of the identity, whose grid is the image."""
+        return Frame.fit(shape, shape, (1,) * len(shape), (0,) * len(shape), "periodic")
+
     @property
     def grid_center(self) -> Shape:
         return tuple(c + lead for c, lead in zip(self.center, self.before, strict=True))

@@ -84,8 +84,9 @@ class _Spa(Iteration):
         with torch.no_grad():
             accept, move = trial.is_short, x - y
             if problem.penalty.has_value:
-                present = problem.objective(before, previous)
-                accept = accept & (problem.objective(trial.after, x) <= present + 8 * eps(x) * present.abs())
+                present = problem.objective(problem.fidelity.value(before), previous)
+                after = problem.objective(problem.fidelity.value(trial.after), x)
+                accept = accept & (after <= present + 8 * eps(x) * present.abs())
             tried = torch.maximum(self.relative(move, x), self.relative(x - previous, x))
         x, prediction = torch.where(accept, x, previous), torch.where(accept, trial.after, before)
         new = {"image": x, "ahead": x, "t": state["t"], "tried": tried}

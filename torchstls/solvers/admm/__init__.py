@@ -1,6 +1,5 @@
 """Alternating minimisation, with ADMM for the image (Zhao, Wang, Zeng, Huang and Ng, 2013)."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold, per_problem, total
 from torchstls.numerics.simplex import project_simplex
 from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.operators.plan import Plan
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm.image_step import ImageStep
 from torchstls.solvers.core.correction import Normal
@@ -137,6 +137,10 @@ class _Alternation(Iteration):
     def image(self, state: State) -> Tensor:
         return self.problem.penalty.box.project(self.image_step.frame.image(state["image"]))
 
+    def misfit(self, state: State, plan: Plan, x: Tensor) -> Tensor:
+        known = self.image_step.misfit(state, plan)
+        return super().misfit(state, plan, x) if known is None else known
+
     def change(self, old: State, new: State) -> Tensor:
         """The image can rest while multipliers still build up, so their change counts too."""
         change = super().change(old, new)
@@ -147,4 +151,10 @@ class _Alternation(Iteration):
         return change
 
     def fixed_point(self, state: State) -> tuple[Callable[[State], State], State]:
-        return functools.partial(self.step, search=False), state
+        keys = [key for key in state if key != "spectrum"]  # That follows from the image, and is complex.
+
+        def settle(moving: State) -> State:
+            stepped = self.step(moving, search=False)
+            return {key: stepped[key] for key in keys}
+
+        return settle, {key: state[key] for key in keys}

@@ -57,7 +57,7 @@ class ImageStep:
 
         self.data: Tensor | DataSplit
         self.transform: Transform
-        self.frame = Frame.fit(plan.shape, plan.shape, (1,) * problem.ndim, (0,) * problem.ndim, "periodic")
+        self.frame = Frame.bare(plan.shape)
         self.is_linearised = not isinstance(plan, ConvolutionPlan)
         is_white = fidelity.model is None and fidelity.seen is None
         if not isinstance(plan, ConvolutionPlan):
@@ -65,7 +65,7 @@ class ImageStep:
                 isinstance(problem.penalty, StencilPenalty) and problem.penalty.stencil.boundary == "periodic"
             )
             self.transform = (Fourier if is_periodic else Cosine)(plan.shape)
-            self.data = DataSplit(fidelity, None, data_penalty)
+            self.data = DataSplit(fidelity, Frame.bare(plan.out_shape), data_penalty)
         elif (
             plan.diagonal is not None
             and is_white
@@ -176,7 +176,7 @@ class ImageStep:
                 blurred = seen = plan.apply(grid)
             residual = fidelity.data - seen
             residual = residual if fidelity.seen is None else residual * (fidelity.seen > 0)
-            state["blurred"] = blurred + (residual if self.is_linearised else frame.place_output(residual))
+            state["blurred"] = blurred + self.data.frame.place_output(residual)
             state["data"] = keep * state["blurred"]
             if fidelity.model is not None:
                 state["fitted"] = seen
@@ -212,4 +212,17 @@ class ImageStep:
             new["blurred"] = system.plan.apply(new["image"])
         elif isinstance(self.data, DataSplit):
             new["blurred"] = self.transform.inverse(spectrum * system.blur)
+        else:
+            new["spectrum"] = spectrum
         return new
+
+    def misfit(self, state: State, plan: Plan) -> Tensor | None:
+        """The data term at the state's image, if the last step has left what gives it with no transform."""
+        if self.problem.penalty.box or (self.frame.overhangs and self.frame.boundary != "periodic"):
+            return None
+        if isinstance(self.data, DataSplit):
+            return self.problem.fidelity.value(self.data.frame.output(state["blurred"]))
+        if "spectrum" not in state or plan.diagonal is None:
+            return None
+        residual = torch.addcmul(self.data, state["spectrum"], plan.diagonal.eigenvalues, value=-1)
+        return self.transform.total(power(residual)) / 2

@@ -16,7 +16,7 @@ from torchstls.noise import NoiseModel
 from torchstls.operators.frame import Frame
 from torchstls.regularizers.penalty import UNBOUNDED, Box, Penalty, Shrinkage
 from torchstls.regularizers.stencils import Stencil
-from torchstls.solvers.core.fidelity import Fidelity
+from torchstls.solvers.core.fidelity import Fidelity, Likelihood
 
 Update = tuple[Tensor, Tensor, Tensor]
 """What the next s starts from; Lᵀ(z - u), for the image step; and the warm start for an inexact prox."""
@@ -62,20 +62,25 @@ class DataSplit(Split):
 
     name = "data"
 
-    def __init__(self, fidelity: Fidelity, frame: Frame | None, rho: Tensor) -> None:
+    def __init__(self, fidelity: Fidelity, frame: Frame, rho: Tensor) -> None:
         self.fidelity, self.frame, self.rho, self.step = fidelity, frame, rho, rho.reciprocal()
+        if not isinstance(fidelity, Likelihood):
+            seen = rho.new_ones(()) if fidelity.seen is None else fidelity.seen
+            seen = frame.place_output(seen.expand(*seen.shape[: -len(frame.grid)], *frame.out_shape))
+            self.data, self.share = frame.place_output(fidelity.data), seen / (seen + rho)
 
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """For a likelihood, `dual` is the last z."""
-        seen = s if self.frame is None else self.frame.output(s)
-        u = self.fidelity.excess(seen, self.step, dual)
-        dual = dual if self.fidelity.model is None else seen - u
-        return u if self.frame is None else self.frame.place_output(u), dual
+        if not isinstance(self.fidelity, Likelihood):
+            return (s - self.data) * self.share, dual
+        seen = self.frame.output(s)
+        z = self.fidelity.prox(seen, self.step, dual)
+        return self.frame.place_output(seen - z), z
 
     def reflect(self, s: Tensor, dual: Tensor, relaxation: float, fused: bool) -> Update:
         model = self.fidelity.model
-        is_ours = model is None or (model.independent and type(model).prox is not NoiseModel.prox)
-        return super().reflect(s, dual, relaxation, fused and is_ours)
+        has_closed_form = model is None or (model.independent and type(model).prox is not NoiseModel.prox)
+        return super().reflect(s, dual, relaxation, fused and has_closed_form)
 
 
 class StencilSplit(Split):

@@ -32,10 +32,6 @@ class Fidelity(ABC):
     def peak_curvature(self) -> Tensor | float:
         """The Lipschitz constant of the gradient, or for a likelihood a first guess at it."""
 
-    @abstractmethod
-    def excess(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
-        """What the proximal map of step·D takes away from `s`, given an estimate of its result."""
-
 
 def fidelity(data: Tensor, seen: Tensor | None, noise: NoiseModel | None, ndim: int) -> Fidelity:
     """The data term for `data`, whose hidden pixels may hold anything."""
@@ -76,10 +72,6 @@ class LeastSquares(Fidelity):
     def peak_curvature(self) -> Tensor | float:
         return 1.0 if self.seen is None else self.seen.amax(space(self.ndim + 1), keepdim=True)
 
-    def excess(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
-        step = step if self.seen is None else step * self.seen
-        return (s - self.data) * (step / (1 + step))
-
 
 class Likelihood(Fidelity):
     """Any noise model. If its pixels are not independent, the hidden ones are imputed at each prediction."""
@@ -117,9 +109,10 @@ class Likelihood(Fidelity):
     def peak_curvature(self) -> Tensor:
         return (self._curvature.amax(space(self.ndim + 1), keepdim=True) / self.precision).clamp_min(1)
 
-    def excess(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
+    def prox(self, s: Tensor, step: Tensor, near: Tensor) -> Tensor:
+        """The proximal map of step·D, or a move toward it from the estimate `near`."""
         data, weight = self._given(near)
-        return s - self.model.prox(s, data, step * weight, near)
+        return self.model.prox(s, data, step * weight, near)
 
 
 def filled(data: Tensor, seen: Tensor, ndim: int) -> Tensor:

@@ -21,7 +21,7 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 def attach_gradient(iteration: Iteration, final: State, steps: int, tol: float) -> State:
-    """`final`, with the gradient that s = T(s) implies.
+    """The unknowns of `final`, with the gradient that s = T(s) implies.
 
     A cotangent g goes back through one step as (I - T'ᵀ)⁻¹g.
     """
@@ -55,7 +55,7 @@ def attach_gradient(iteration: Iteration, final: State, steps: int, tol: float) 
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return solution
 
-    return {**final, **packing.unpack(_Implicit.apply(packing.pack(stepped), point.detach(), solve))}
+    return packing.unpack(_Implicit.apply(packing.pack(stepped), point.detach(), solve))
 
 
 class _Implicit(torch.autograd.Function):

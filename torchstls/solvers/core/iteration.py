@@ -67,9 +67,12 @@ class Iteration(ABC):
 
     def solution(self, state: State, count: Tensor, settled: Tensor) -> Solution:
         problem, plan, x = self.problem, self.plan(state), self.image(state)
-        objective = problem.objective(plan.apply(x), x, state.get("correction"))
+        objective = problem.objective(self.misfit(state, plan, x), x, state.get("correction"))
         x = x.clone(memory_format=torch.contiguous_format)
         return problem.solution(x, plan.taps, objective, count, settled, problem.weight)
+
+    def misfit(self, state: State, plan: Plan, x: Tensor) -> Tensor:
+        return self.problem.fidelity.value(plan.apply(x))
 
     def change(self, old: State, new: State) -> Tensor:
         """For each problem, the relative change in the image or in the PSF, whichever is greater.

@@ -56,8 +56,8 @@ class Problem:
         """A weight of the caller's, on the scale of this problem."""
         return weight if self.fidelity.precision is None else weight / self.fidelity.precision
 
-    def objective(self, prediction: Tensor, x: Tensor, correction: Tensor | None = None) -> Tensor:
-        value = self.fidelity.value(prediction) + self.penalty.value(x, self.weight)
+    def objective(self, misfit: Tensor, x: Tensor, correction: Tensor | None = None) -> Tensor:
+        value = misfit + self.penalty.value(x, self.weight)
         if correction is None or self.psf_weight is None:
             return value
         return value + self.psf_weight * dot(correction, correction, self.ndim) / 2

@@ -15,9 +15,10 @@ from torch import Tensor
 
 def optimal_gain(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     """The root g, for a > 0. It is differentiable twice."""
-    scale = (a + b + c).detach().reciprocal()  # The problem is homogeneous, and this keeps it in range.
-    a, b, c = a * scale, b * scale, c * scale
-    coefficients = a * b, a - b + c, c
+    total = a + c
+    scale = (total + b).detach().reciprocal_()  # The problem is homogeneous, and this keeps it in range.
+    b = b * scale
+    coefficients = a * scale * b, total * scale - b, c * scale
     fixed = [coefficient.detach() for coefficient in coefficients]
     gain = _upper_bound(*fixed).mul_(0.87)  # The bound is 1 to 1.47 times the root, and P still rises here.
     for _ in range(4 if gain.dtype == torch.float64 else 2):

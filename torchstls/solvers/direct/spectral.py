@@ -71,7 +71,8 @@ class Spectra:
         blur, stiffness, unseen = self.blur, weight * self.roughness, None
         if blur.null is not None:
             floor = (4 * eps(weight)) ** 2 * weight * largest_per_problem(self.roughness, self.problem.ndim)
-            unseen = blur.null * (stiffness <= floor)
+            is_slack = stiffness <= floor
+            unseen = None if is_free_to_read(is_slack) and not is_slack.any() else blur.null * is_slack
             if self.leverage is not None and blur.power.requires_grad:
                 # Where α = 0 and yet x ≠ 0, x has an arbitrary phase, and no derivative with respect to α.
                 arbitrary = (blur.null > 0) & (self.leverage > stiffness)
@@ -92,7 +93,7 @@ class Spectra:
         problem, transform = self.problem, self.transform
         gain, blur, unseen = self.gain(weight)
         settled = problem.each(True, torch.bool) & self._exists(unseen)
-        image = transform.inverse(self.data * blur.conjugate * gain)
+        image = transform.inverse(self.data * blur.conjugate * gain.to(self.data))
         for check in self.checks:
             image, settled = check.spoil(image), settled & check.holds
 
