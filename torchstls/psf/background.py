@@ -27,8 +27,8 @@ _CONTRAST = 1e-3
 """A peak below this share of the level is a ripple on a flat PSF."""
 
 
-def background(psf: Tensor, noise: Tensor) -> Tensor:
-    """The background at each tap. It is 0 unless it is clear, since wings are no background."""
+def background(psf: Tensor, noise: Tensor, *, certain: bool = False) -> Tensor:
+    """The background at each tap. Unless it is `certain` or clear it is 0, since wings are no background."""
     size, ndim = tuple(psf.shape[1:]), psf.ndim - 1
     if psf[0].numel() < 4 * _FEW:
         return torch.zeros_like(psf)
@@ -45,7 +45,7 @@ def background(psf: Tensor, noise: Tensor) -> Tensor:
             dark = far & is_alive & (glow <= limit.maximum(_SOURCE * rms(glow, dark & (glow < 0))))
         chosen = terms * dark.flatten(1).unsqueeze(1)
         gram, moment = chosen @ terms.mT, chosen @ light.flatten(1).unsqueeze(2)
-        fit, variance = _solve(gram, moment)
+        fit, variance = least_squares(gram, moment)
         residual = light - (fit.mT @ terms).view_as(psf)
 
     # Terms that chance explains are left out, since each makes the level less certain.
@@ -54,10 +54,12 @@ def background(psf: Tensor, noise: Tensor) -> Tensor:
     score = fit / (scatter * variance.sqrt())
     needed = torch.cat([score[:, :plane].abs() > _SIGNIFICANT, score[:, plane:] > _EXPECTED], 1)
     needed[:, 0].fill_(True)
-    fit, variance = _solve(gram * (needed & needed.mT), moment * needed)
+    fit, variance = least_squares(gram * (needed & needed.mT), moment * needed)
 
     parts = fit * terms
     level, slope = start + each(fit[:, 0], psf), parts[:, 1:plane].sum(1).view_as(psf)
+    if certain:
+        return level + slope
     wings = mean(parts[:, plane:].sum(1).view_as(psf), dark).abs()
     # The wings' shape is a guess, so the plane is uncertain by as much as they give.
     is_clear = level.abs() > each(_SIGNIFICANT * scatter * variance[:, :1].sqrt(), psf) + wings
@@ -83,7 +85,7 @@ def _terms(light: Tensor) -> tuple[Tensor, Tensor]:
     return terms, (square >= middle).view_as(light)
 
 
-def _solve(gram: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
+def least_squares(gram: Tensor, moment: Tensor) -> tuple[Tensor, Tensor]:
     """Least squares from the normal equations, and its variance for unit noise. An absent term gets 0."""
     ridge = eps(gram) * (gram.diagonal(0, 1, 2) + 1)
     inverse = torch.linalg.inv_ex(gram + ridge.diag_embed()).inverse.nan_to_num(0, 0, 0)

@@ -27,7 +27,7 @@ def gaussian(
     (torch.Size([13, 13]), torch.Size([15, 7, 7]))
     """
     distance, ndim = _squared_distance("sigma", sigma, size, angle, ndim, reach=4.0)
-    return _normalise(torch.exp(-distance / 2), ndim)
+    return normalise(torch.exp(-distance / 2), ndim)
 
 
 def moffat(
@@ -40,27 +40,27 @@ def moffat(
 ) -> Tensor:
     """The Moffat profile (1 + r²/width²)^-beta of astronomical seeing, with `width` as in `gaussian`."""
     check_weight("beta", beta, zero=False)
-    reach = 0.0 if size is not None else math.sqrt(1e4 ** (1 / max(-_largest(-beta), 2.0)) - 1)
+    reach = 0.0 if size is not None else math.sqrt(1e4 ** (1 / max(-largest(-beta), 2.0)) - 1)
     distance, ndim = _squared_distance("width", width, size, angle, ndim, reach, beta)
     exponent = torch.as_tensor(beta, dtype=distance.dtype, device=distance.device)
-    return _normalise((1 + distance) ** -exponent[(..., *[None] * ndim)], ndim)
+    return normalise((1 + distance) ** -exponent[(..., *[None] * ndim)], ndim)
 
 
 def disk(radius: Scalar, size: Size = None, *, ndim: int | None = None) -> Tensor:
     """The disk of a defocused lens. A pixel on the rim counts by the share of it that lies inside."""
     ndim = _dimension(ndim, size)
-    (rim,) = _tensors(ndim, check_weight("radius", radius, zero=False))
+    (rim,) = as_tensors(ndim, check_weight("radius", radius, zero=False))
     offsets = _offsets(size, [radius] * ndim, 1.0, rim)
     distance = torch.stack(torch.broadcast_tensors(*offsets)).norm(dim=0)
-    return _normalise((rim + 0.5 - distance).clamp(0, 1), ndim)
+    return normalise((rim + 0.5 - distance).clamp(0, 1), ndim)
 
 
 def motion(length: Scalar, angle: Scalar = 0.0, size: Size = None) -> Tensor:
     """Motion at constant speed along a line of `length` pixels, one pixel wide."""
-    span, turn = _tensors(2, check_weight("length", length, zero=False), angle)
+    span, turn = as_tensors(2, check_weight("length", length, zero=False), angle)
     across, along = _rotate(_offsets(size, [length] * 2, 0.5, span), turn)
     profile = (span / 2 + 0.5 - along.abs()).clamp(0, 1) * (1 - across.abs()).relu()
-    return _normalise(profile, 2)
+    return normalise(profile, 2)
 
 
 def _squared_distance(
@@ -76,12 +76,12 @@ def _squared_distance(
     ndim = _dimension(ndim, size, width)
     widths = [check_weight(name, w, zero=False) for w in (width if isinstance(width, Sequence) else [width])]
     widths *= ndim // len(widths)
-    turn, *scales = _tensors(ndim, angle, *widths, *others)
+    turn, *scales = as_tensors(ndim, angle, *widths, *others)
     turned = isinstance(angle, Tensor) or angle != 0
     if turned and ndim == 1:
         raise ValueError("a PSF with one axis has no angle")
     if turned and size is None:
-        widths[-2:] = [max(_largest(w) for w in widths[-2:])] * 2
+        widths[-2:] = [max(largest(w) for w in widths[-2:])] * 2
     offsets = _offsets(size, widths, reach, turn)
     if turned:
         offsets[-2:] = _rotate(offsets[-2:], turn)
@@ -98,7 +98,7 @@ def _dimension(ndim: int | None, *per_axis: object) -> int:
     return count or 2
 
 
-def _tensors(ndim: int, *values: Scalar) -> list[Tensor]:
+def as_tensors(ndim: int, *values: Scalar) -> list[Tensor]:
     """Parameters on one device and of one type, with room for the axes of space."""
     if not all(isinstance(value, Tensor) or math.isfinite(value) for value in values):
         raise ValueError(f"the parameters of a PSF must be finite, not {values}")
@@ -108,22 +108,27 @@ def _tensors(ndim: int, *values: Scalar) -> list[Tensor]:
     return [torch.as_tensor(value, dtype=dtype, device=device)[(..., *[None] * ndim)] for value in values]
 
 
-def _largest(value: Scalar) -> float:
+def largest(value: Scalar) -> float:
     return float(value.detach().max()) if isinstance(value, Tensor) else value
 
 
 def _offsets(size: Size, widths: Sequence[Scalar], reach: float, like: Tensor) -> list[Tensor]:
     """Each axis's offsets from the centre, by default out to `reach` times its width."""
     if size is None:
-        size = [2 * math.ceil(min(reach * _largest(width), 1e18)) + 1 for width in widths]
+        size = [2 * math.ceil(min(reach * largest(width), 1e18)) + 1 for width in widths]
     sizes = [check_count("size", n) for n in (size if isinstance(size, Sequence) else [size] * len(widths))]
-    if math.prod(sizes) > _MOST_TAPS:
-        shape = "×".join(map(str, sizes))
-        raise ValueError(f"a PSF of {shape} taps is over the limit of {_MOST_TAPS}; widths are in pixels")
+    check_taps(sizes, "widths are in pixels")
     return [
         (torch.arange(n, dtype=like.dtype, device=like.device) - n // 2).view(n, *[1] * (-1 - axis))
         for axis, n in zip(space(len(sizes)), sizes, strict=True)
     ]
+
+
+def check_taps(size: Sequence[int], hint: str) -> None:
+    if math.prod(size) > _MOST_TAPS:
+        raise ValueError(
+            f"a PSF of {'×'.join(map(str, size))} taps is over the limit of {_MOST_TAPS}; {hint}"
+        )
 
 
 def _rotate(offsets: Sequence[Tensor], degrees: Tensor) -> list[Tensor]:
@@ -132,5 +137,5 @@ def _rotate(offsets: Sequence[Tensor], degrees: Tensor) -> list[Tensor]:
     return [row * angle.cos() + column * angle.sin(), column * angle.cos() - row * angle.sin()]
 
 
-def _normalise(profile: Tensor, ndim: int) -> Tensor:
+def normalise(profile: Tensor, ndim: int) -> Tensor:
     return profile / profile.sum(space(ndim), keepdim=True)

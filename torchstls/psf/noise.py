@@ -16,7 +16,7 @@ LOCAL = 1.2
 CLEAR = 6
 """Noise reaches this many deviations in one tap of 10⁹."""
 
-_MAD = 0.6745
+MAD = 0.6745
 """The median of |z| for a standard normal z."""
 _OUTLIER = 4
 """Cutting normal noise at this many deviations lowers its measured deviation by under 0.1 %."""
@@ -26,6 +26,8 @@ _FAINT = 0.1
 """Local peaks below this share of the highest are specks. Brighter ones may be the knots of a shake."""
 _SPECKS = (4, 0.01)
 """The least number and share of specks that show noise. White noise in a plane peaks at one tap in nine."""
+_RINGS = (0.03, 0.85)
+"""Diffraction's ripple is below this share of the norm, and falls to this share in the darkest quarter."""
 _WHITE = 0.7
 """Fourth differences show white noise as second ones do, but less than this share of any smooth light."""
 _LOBE = (2, 0.005)
@@ -43,7 +45,7 @@ def tap_noise(psf: Tensor) -> tuple[Tensor, Tensor]:
     light = psf - level
     if max(psf.shape[1:]) < 3:
         return torch.zeros_like(level), torch.zeros_like(level, dtype=torch.bool)
-    fine, finer = _fine_noise(light)
+    fine, finer, darkest = _fine_noise(light)
     noise, height, low = fine.maximum(grain), peak(light), least(psf)
 
     glow = smooth(light.relu(), LOCAL, psf.ndim - 1)
@@ -54,6 +56,9 @@ def tap_noise(psf: Tensor) -> tuple[Tensor, Tensor]:
     # Three signs of noise: light is never negative, true wings have no specks, and a pedestal has no detail.
     specks = summed((light > grain) & (light < _FAINT * height) & is_summit(light))
     is_speckled = specks >= max(_SPECKS[0], _SPECKS[1] * psf[0].numel())
+    # Those of diffraction are faint, fade with the light, and never reach zero as counts and estimates do.
+    is_faint = fine**2 * psf[0].numel() < _RINGS[0] ** 2 * summed(light.square())
+    is_speckled &= ~(is_faint & (darkest < _RINGS[1] * fine) & (low > rounding(level)))
     is_rough = (low > CLEAR * noise) & (fine > grain) & (finer > _WHITE * fine)
     is_noisy = (low < -noise) | ((is_speckled | is_rough) & (height > CLEAR * noise))
     return noise * (torch.where(lobed, fine > grain, is_noisy) & ~_is_symmetric(psf, grain)), lobed
@@ -66,19 +71,22 @@ def with_correlation(light: Tensor, noise: Tensor) -> Tensor:
     return torch.where((least(light) < -noise) & (median(light).abs() <= noise), found, noise)
 
 
-def _fine_noise(light: Tensor) -> tuple[Tensor, Tensor]:
-    """The deviation in the darker half, from second differences along all axes, and from fourth ones."""
+def _fine_noise(light: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The deviation in the darker half, from second differences along all axes.
+
+    Also returns it from fourth differences, and in the darkest quarter.
+    """
     fine, level = light, smooth(light, LOCAL, light.ndim - 1)
     for axis, n in enumerate(light.shape[1:], 1):
         if n >= 3:
             fine, level = fine.diff(2, axis) / math.sqrt(6), level.narrow(axis, 1, n - 2)
     dark, magnitude = level <= median(level), fine.abs()
-    dark = dark & (magnitude <= _OUTLIER / _MAD * median(magnitude, dark))
+    dark = dark & (magnitude <= _OUTLIER / MAD * median(magnitude, dark))
+    noise, darkest = rms(fine, dark), rms(fine, dark & (level <= median(level, dark)))
     axis = max(range(1, light.ndim), key=light.size)
     if fine.shape[axis] < 3:
-        return rms(fine, dark), torch.zeros_like(least(light))
-    finer = fine.diff(2, axis) * math.sqrt(6 / 70)
-    return rms(fine, dark), rms(finer, dark.unfold(axis, 3, 1).all(-1))
+        return noise, torch.zeros_like(noise), darkest
+    return noise, rms(fine.diff(2, axis) * math.sqrt(6 / 70), dark.unfold(axis, 3, 1).all(-1)), darkest
 
 
 def _is_symmetric(psf: Tensor, grain: Tensor) -> Tensor:

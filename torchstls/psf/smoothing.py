@@ -21,8 +21,10 @@ _FINEST = 0.35
 """The first width, which just begins to mix neighbours. Each later one is twice the last."""
 _COARSEST = 1 / 12
 """The last width as a share of the frame: a bell then spans half of it, and wider light is background."""
-_FALSE_ALARMS = 600 * math.exp(-(3**2) / 2)
-"""Of n independent values, about n·exp(-k²/2) come near k deviations. This gives k = 3 for 25 × 25 taps."""
+_INDEPENDENT = 600
+"""A threshold of three deviations suits up to this many independent values, as in a PSF of 25 × 25 taps."""
+_FALSE_ALARMS = _INDEPENDENT * math.exp(-(3**2) / 2)
+"""Of n values about n·exp(-k²/2) come near k deviations. With more values, k rises to keep that the same."""
 _STEEPNESS = 6
 """The threshold passes 2 % at half its level and 98 % at twice. A hard one would leave patches."""
 
@@ -36,7 +38,7 @@ def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
             rows = _toeplitz(x, width, n) @ rows.T
         else:
             bell = _kernel(x, width, n)
-            rows = (functional.pad(rows, (len(bell) // 2,) * 2).unfold(1, len(bell), 1) @ bell).T
+            rows = functional.conv1d(rows[:, None], bell.view(1, 1, -1), padding=len(bell) // 2)[:, 0].T
     return rows.reshape(math.prod(size), -1).T.reshape(x.shape).contiguous()
 
 
@@ -50,17 +52,15 @@ def significant(psf: Tensor, noise: Tensor) -> Tensor:
 
     What a fine scale finds is taken out before the next, so that a bright core does not pass for a halo.
     """
-    size = tuple(psf.shape[1:])
+    size, ones = tuple(psf.shape[1:]), torch.ones_like(psf)
     found = _threshold(psf, _CERTAIN * noise)
     for index, width in enumerate(_widths(size)):
         gain = noise_gain(width, size)
-        whole, rest = _at_scale(torch.stack([psf, psf - found]), index, size)
+        whole, rest, inside = _at_scale(torch.stack([psf, psf - found, ones]), index, size)
         # Only noise is negative, and it shows more at coarse scales if it is correlated.
         spread = rms(whole, whole < 0).maximum(noise * gain)
-        independent = math.prod(size) * gain**2
-        found = found + _threshold(
-            rest, math.sqrt(max(2 * math.log(independent / _FALSE_ALARMS), 9)) * spread
-        )
+        deviations = math.sqrt(2 * math.log(max(math.prod(size) * gain**2, _INDEPENDENT) / _FALSE_ALARMS))
+        found = found + _threshold(rest, deviations * spread) / inside  # Wings do not end at the frame.
     return found
 
 
