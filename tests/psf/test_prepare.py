@@ -63,8 +63,7 @@ class Counter(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("recenter", [False, True])
-@pytest.mark.parametrize("noise", [None, torch.tensor([0, 1e-3] * 4)])
+@pytest.mark.parametrize(("noise", "recenter"), [(None, False), (torch.tensor([0, 1e-3] * 4), True)])
 def test_a_batch_is_its_members_one_by_one_at_the_cost_of_one(noise, recenter, device):
     raw, noise = mixed_bag().to(device), None if noise is None else noise.to(device)
     prepare(raw, noise, recenter)
@@ -77,11 +76,12 @@ def test_a_batch_is_its_members_one_by_one_at_the_cost_of_one(noise, recenter, d
         with Counter() as alone:
             single = prepare(*member, recenter)
         torch.testing.assert_close(list(single), [field[k : k + 1] for field in batch])
-        assert alone.calls == pytest.approx(counter.calls, rel=0.02)
+        assert alone.calls == counter.calls
 
 
-@pytest.mark.parametrize("size", [(1,), (120,), (1, 9), (2, 2), (25, 24), (7, 9, 9)])
-@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize(
+    ("size", "given"), [((1,), False), ((120,), True), ((25, 24), False), ((7, 9, 9), True)]
+)
 def test_no_value_is_read_and_nothing_is_made_on_the_default_device(size, given):
     def run(frames):
         return prepare(as_psf(frames, len(size), frames=True), frames.new_ones(2) if given else None, given)

@@ -39,7 +39,7 @@ def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
         else:
             bell = _kernel(x, width, n)
             rows = functional.conv1d(rows[:, None], bell.view(1, 1, -1), padding=len(bell) // 2)[:, 0].T
-    return rows.reshape(math.prod(size), -1).T.reshape(x.shape).contiguous()
+    return rows.reshape(math.prod(size), -1).T.clone(memory_format=torch.contiguous_format).view(x.shape)
 
 
 def noise_gain(width: float, size: Shape) -> float:
