@@ -187,6 +187,38 @@ def test_the_clean_up_takes_optics_for_exact(model):
     torch.testing.assert_close(found.psf[0], psf)
 
 
+@pytest.mark.parametrize(
+    ("model", "size", "start"),
+    [
+        (functools.partial(ts.psf.zernike, 2.0), (11, 11), {4: 0.02, 6: 0.0, 7: 0.0}),
+        (
+            functools.partial(ts.psf.widefield, voxel=(0.3, 0.1, 0.1), **OIL),
+            (5, 7, 7),
+            {4: 0.0, 6: 0.0, 7: 0.0},
+        ),
+    ],
+)
+def test_signed_aberrations_are_learned(model, size, start):
+    truth = {4: 0.06, 6: -0.04, 7: -0.05}
+    blur = ts.PeriodicBlur(torch.ones(size, dtype=torch.float64), ndim=len(size))
+    blur = ts.training.learn_psf_model(blur, model, aberrations=start)
+    assert "parametrizations.psf.0.aberrations_radians" in blur.state_dict()
+    target, optimiser = (
+        model(size=size, aberrations=truth),
+        torch.optim.LBFGS(blur.parameters(), line_search_fn="strong_wolfe"),
+    )
+
+    def closure():
+        optimiser.zero_grad()
+        loss = ((blur.psf - target) / target.max()).square().sum()
+        loss.backward()
+        return loss
+
+    optimiser.step(closure)
+    found = blur.parametrizations.psf[0].arguments()["aberrations"]
+    assert {index: value.item() for index, value in found.items()} == pytest.approx(truth, abs=1e-3)
+
+
 def test_the_wings_of_a_measured_bead_are_kept():
     true = ts.psf.widefield((25, 41, 41), (0.2, 0.1, 0.1), **OIL)
     found = prepare((300 + 500 * true / true.max() + torch.randn(true.shape))[None], None, False).psf[0]
@@ -203,6 +235,7 @@ def test_the_wings_of_a_measured_bead_are_kept():
         (lambda: ts.psf.airy(1e-6), "width is in pixels"),
         (lambda: ts.psf.airy(2.0, obscuration=1.0), "obscuration"),
         (lambda: ts.psf.airy(2.0, (3, 3, 3)), "2 numbers"),
+        (lambda: ts.psf.zernike(2.0, {4: torch.tensor(math.nan)}), "must be finite"),
         (lambda: ts.psf.zernike(2.0, {0: 0.1}), "Noll index"),
         (lambda: ts.psf.zernike(2.0, {4: 250.0}, 15), "in waves"),
         (lambda: ts.psf.widefield((9, 9, 9), (0.1, 0.1), **OIL), "must both be"),

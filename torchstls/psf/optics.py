@@ -67,6 +67,8 @@ def checked(aberrations: Aberrations, **named: Scalar) -> tuple[list[Tensor], di
     values = as_tensors(2, *(check_weight(name, value) for name, value in named.items()), *terms.values())
     for name, value in zip(named, values, strict=False):
         check_weight(name, -largest(-value), zero=name in ("obscuration", "pinhole"))
+    if not all(value.isfinite().all() for value in values):
+        raise ValueError(f"the parameters of a PSF must be finite, not {named} and aberrations {aberrations}")
     return values[: len(named)], dict(zip(terms, values[len(named) :], strict=True))
 
 

@@ -67,12 +67,14 @@ def learn_psf_correction(blur: _Blur) -> _Blur:
     return blur
 
 
-def learn_psf_model(blur: _Blur, model: Callable[..., Tensor], **start: Scalar | Sequence[float]) -> _Blur:
+def learn_psf_model(
+    blur: _Blur, model: Callable[..., Tensor], **start: Scalar | Sequence[float] | dict[int, float]
+) -> _Blur:
     """Replace the PSF by `model(size=its size, **arguments)`, and learn the arguments from `start` on.
 
-    An `angle` is learned in radians and all others as logarithms, so that one learning rate suits them all.
-    `blur.parametrizations.psf[0].arguments()` gives them in the model's units. To hold an argument fixed,
-    bind it with `functools.partial`.
+    An `angle` and `aberrations`, which have signs, are learned in radians and all others as logarithms, so
+    that one learning rate suits them all. `blur.parametrizations.psf[0].arguments()` gives them in the
+    model's units. To hold an argument fixed, bind it with `functools.partial`.
 
     >>> blur = learn_psf_model(ts.ZeroBlur(torch.ones(9, 9)), ts.psf.motion, length=5.0, angle=30.0)
     >>> [name for name, _ in blur.named_parameters()]
@@ -141,10 +143,13 @@ class _Corrected(nn.Module):
 
 
 class _Modelled(nn.Module):
+    indices: tuple[int, ...] = ()
+    """The keys of the aberrations, if they were given as a dictionary."""
+
     def __init__(
         self,
         model: Callable[..., Tensor],
-        start: dict[str, Scalar | Sequence[float]],
+        start: dict[str, Scalar | Sequence[float] | dict[int, float]],
         like: Tensor,
         ndim: int,
     ) -> None:
@@ -152,26 +157,35 @@ class _Modelled(nn.Module):
         self.model, self.ndim = model, ndim
         self.for_each_axis = {name: isinstance(value, Sequence) for name, value in start.items()}
         for name, given in start.items():
+            if name == "aberrations" and isinstance(given, dict):
+                self.indices, given = tuple(given), list(given.values())
             value = torch.as_tensor(given, dtype=like.dtype, device=like.device).detach()
-            free = value.deg2rad() if name == "angle" else value.log()
+            free = value * _RADIANS[name] if name in _RADIANS else value.log()
             if not free.isfinite().all():
                 raise ValueError(
-                    f"{name} must start finite, and positive unless it is the angle, not {given}"
+                    f"{name} must start finite{'' if name in _RADIANS else ' and positive'}, not {given}"
                 )
             self.register_parameter(_key(name), nn.Parameter(free))
 
-    def arguments(self) -> dict[str, Tensor | tuple[Tensor, ...]]:
+    def arguments(self) -> dict[str, Tensor | tuple[Tensor, ...] | dict[int, Tensor]]:
         """The model's arguments as they are now."""
-        arguments: dict[str, Tensor | tuple[Tensor, ...]] = {}
+        arguments: dict[str, Tensor | tuple[Tensor, ...] | dict[int, Tensor]] = {}
         for name, for_each_axis in self.for_each_axis.items():
             free = getattr(self, _key(name))
-            value = free.rad2deg() if name == "angle" else free.exp()
-            arguments[name] = value.unbind() if for_each_axis else value
+            value = free / _RADIANS[name] if name in _RADIANS else free.exp()
+            if name == "aberrations" and self.indices:
+                arguments[name] = dict(zip(self.indices, value, strict=True))
+            else:
+                arguments[name] = value.unbind() if for_each_axis else value
         return arguments
 
     def forward(self, first: Tensor) -> Tensor:
         return self.model(size=tuple(first.shape[-self.ndim :]), **self.arguments())
 
 
+_RADIANS = {"angle": torch.pi / 180, "aberrations": 2 * torch.pi}
+"""The arguments that have a sign, and the radians in their units: degrees, and waves."""
+
+
 def _key(name: str) -> str:
-    return "angle_radians" if name == "angle" else f"log_{name}"
+    return f"{name}_radians" if name in _RADIANS else f"log_{name}"
