@@ -8,15 +8,18 @@ import importlib
 from types import ModuleType
 
 from torchstls import noise, psf
+from torchstls.calibration.record import Calibration
 from torchstls.operators.blurs import FullBlur, PeriodicBlur, ValidBlur, ZeroBlur
 from torchstls.operators.kronecker import KroneckerBlur
 from torchstls.operators.linear import dot_test
 from torchstls.operators.matrices import Matrix, Toeplitz
 from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.regularizers.norms import L1, TV, NormBall, Quadratic
-from torchstls.restoration.restore import Restoration, correct_psf, restore
+from torchstls.restoration.restore import correct_psf, restore
+from torchstls.restoration.restorer import Restoration, Restorer
 from torchstls.solvers.admm import ADMM
 from torchstls.solvers.core.implicit import ConvergenceWarning
+from torchstls.solvers.deblur_net import DeblurNet
 from torchstls.solvers.direct import CSTLS, RSTLS, Tikhonov
 from torchstls.solvers.direct.weights import discrepancy_weight, gcv_weight
 from torchstls.solvers.gauss_newton import GaussNewton
@@ -25,6 +28,7 @@ from torchstls.solvers.richardson_lucy import RichardsonLucy
 from torchstls.solvers.sfista import SFISTA
 from torchstls.solvers.solution import Solution
 from torchstls.solvers.spa import SPA
+from torchstls.solvers.variational_em import VariationalEM
 
 __version__ = "0.1.0"
 
@@ -36,7 +40,9 @@ __all__ = [
     "SFISTA",
     "SPA",
     "TV",
+    "Calibration",
     "ConvergenceWarning",
+    "DeblurNet",
     "Deconvolution",
     "FullBlur",
     "GaussNewton",
@@ -47,11 +53,13 @@ __all__ = [
     "Quadratic",
     "ReflexiveBlur",
     "Restoration",
+    "Restorer",
     "RichardsonLucy",
     "Solution",
     "Tikhonov",
     "Toeplitz",
     "ValidBlur",
+    "VariationalEM",
     "ZeroBlur",
     "correct_psf",
     "discrepancy_weight",

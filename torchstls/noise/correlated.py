@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchstls._tensors import check_choice, fitted, hold, power, space
+from torchstls._tensors import Shape, check_choice, fitted, hold, power, space
 from torchstls.noise.base import NoiseModel, standard_normal
 from torchstls.numerics.krylov import conjugate_gradients
 from torchstls.operators.blurs import as_taps
+from torchstls.transforms.colour import mix
 from torchstls.transforms.spectral import Fourier
 
 _IMPUTE_STEPS = 30
@@ -19,6 +20,8 @@ class Correlated(NoiseModel):
     Args:
         kernel: Its size sets the noise's level: the deviation at each pixel is its norm.
         ndim: Its axes of space, by default all. Earlier axes broadcast against channels and batch.
+        mixing: An orthogonal matrix, channels by channels, that was applied after the kernels. With one
+            kernel for each of its columns, it gives noise that is correlated between colours.
         floor: D takes the kernel's response as at least this share of its peak, since real data have some
             noise at every frequency.
 
@@ -29,55 +32,61 @@ class Correlated(NoiseModel):
 
     independent = False
     kernel: Tensor
+    mixing: Tensor | None
 
-    def __init__(self, kernel: Tensor, *, ndim: int | None = None, floor: float = 0.03) -> None:
+    def __init__(
+        self, kernel: Tensor, *, ndim: int | None = None, mixing: Tensor | None = None, floor: float = 0.03
+    ) -> None:
         super().__init__()
         hold(self, "kernel", as_taps(kernel, "noise's kernel", ndim or 1))
+        hold(self, "mixing", None if mixing is None else as_taps(mixing, "mixing matrix", 2))
         self.ndim = ndim or (self.kernel.ndim if self.kernel.ndim <= 3 else 2)
         check_choice("ndim", self.ndim, (1, 2, 3))
         if not 0 <= floor <= 1:
             raise ValueError(f"floor is a share of the kernel's peak response, from 0 to 1, not {floor}")
         self.floor = float(floor)
 
-    def _response(self, like: Tensor) -> tuple[Fourier, Tensor]:
+    def _response(self, like: Tensor, fourier: Fourier) -> Tensor:
         size = self.kernel.shape[-self.ndim :]
         kernel = fitted("the noise's kernel", self.kernel, (*like.shape[: -self.ndim], *size), like)
-        fourier = Fourier(tuple(like.shape[-self.ndim :]))
-        return fourier, fourier.eigenvalues(kernel, tuple(n // 2 for n in size))
+        return fourier.eigenvalues(kernel, tuple(n // 2 for n in size))
 
-    def _variance(self, like: Tensor) -> tuple[Fourier, Tensor]:
-        """The eigenvalues of the noise's covariance."""
-        fourier, response = self._response(like)
-        variance = power(response)
-        return fourier, torch.maximum(variance, self.floor**2 * variance.amax(space(self.ndim), True))
+    def variance(self, like: Tensor, size: Shape | None = None) -> Tensor:
+        """The eigenvalues of the noise's covariance, on the half spectrum of data like these or of `size`."""
+        variance = power(self._response(like, Fourier(size or tuple(like.shape[-self.ndim :]))))
+        return torch.maximum(variance, self.floor**2 * variance.amax(space(self.ndim), True))
+
+    def _filter(self, x: Tensor, response: Tensor) -> Tensor:
+        fourier = Fourier(tuple(x.shape[-self.ndim :]))
+        if self.mixing is None:
+            return fourier.filter(x, response)
+        mixing = self.mixing.to(x)
+        if x.ndim <= self.ndim or mixing.shape[-2:] != (x.shape[-self.ndim - 1],) * 2:
+            raise ValueError(f"mixing has shape {tuple(mixing.shape)}, which does not fit {tuple(x.shape)}")
+        return mix(mixing, fourier.filter(mix(mixing.mT, x, self.ndim), response), self.ndim)
 
     def loss(self, y: Tensor, b: Tensor) -> Tensor:
-        fourier, variance = self._variance(y)
-        return fourier.filter(y - b, variance.rsqrt()).square() / 2
+        return self._filter(y - b, self.variance(y).rsqrt()).square() / 2
 
     def gradient(self, y: Tensor, b: Tensor) -> Tensor:
-        fourier, variance = self._variance(y)
-        return fourier.filter(y - b, variance.reciprocal())
+        return self._filter(y - b, self.variance(y).reciprocal())
 
     def curvature(self, y: Tensor, b: Tensor) -> Tensor:
-        return self._variance(y)[1].amin(space(self.ndim), True).reciprocal()
+        return self.variance(y).amin(space(self.ndim + (self.mixing is not None)), True).reciprocal()
 
     def prox(self, s: Tensor, b: Tensor, step: Tensor, near: Tensor) -> Tensor:
-        fourier, variance = self._variance(s)
-        return s - fourier.filter(s - b, step / (step + variance))
+        return s - self._filter(s - b, step / (step + self.variance(s)))
 
     def impute(self, y: Tensor, b: Tensor, missing: Tensor) -> Tensor:
         """The noise at a missing pixel is what its neighbours' noise predicts."""
-        fourier, variance = self._variance(y)
-        precision, b = variance.reciprocal(), torch.where(missing, y, b)
+        precision, b = self.variance(y).reciprocal(), torch.where(missing, y, b)
 
         def restricted(x: Tensor) -> Tensor:
-            return fourier.filter(x, precision) * missing
+            return self._filter(x, precision) * missing
 
-        return b + conjugate_gradients(
-            restricted, restricted(y - b), torch.clone, _IMPUTE_STEPS, self.ndim - 1
-        )
+        axes = self.ndim - (self.mixing is None)
+        return b + conjugate_gradients(restricted, restricted(y - b), torch.clone, _IMPUTE_STEPS, axes)
 
     def sample(self, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
-        fourier, response = self._response(y)
-        return y + fourier.filter(standard_normal(y, generator), response)
+        response = self._response(y, Fourier(tuple(y.shape[-self.ndim :])))
+        return y + self._filter(standard_normal(y, generator), response)

@@ -18,12 +18,12 @@ def conjugate_gradients(
     ndim: int,
     *,
     tol: float = 0.0,
-    wait: bool = False,
+    wait: bool | None = None,
 ) -> Tensor:
     """Solve a positive definite system, starting from zero.
 
     A problem stops once its preconditioned residual has fallen by `tol`, or to rounding. The loop ends when
-    all have stopped, which on a device it finds out only if it may `wait`.
+    all have stopped, if it finds that out: by default only on the CPU, and else as `wait` says.
     """
     scale = root(dot(rhs, rhs, ndim)).detach().clamp_min(tiny(rhs))
     residual = rhs / scale
@@ -32,7 +32,7 @@ def conjugate_gradients(
     floor = energy.detach() * max(tol, 100 * eps(rhs)) ** 2
     for _ in range(steps):
         active = energy > floor
-        if (is_readable if wait else is_free_to_read)(active) and not active.any():
+        if (is_free_to_read(active) if wait is None else wait and is_readable(active)) and not active.any():
             break
         image = matrix(direction)
         curvature = dot(direction, image, ndim)

@@ -43,6 +43,11 @@ class Frame:
         return Frame.fit(shape, shape, (1,) * len(shape), (0,) * len(shape), "periodic")
 
     @property
+    def has_margin(self) -> bool:
+        """Whether the output depends on a part of the grid that `boundary` fills in from the image."""
+        return self.overhangs and self.boundary != "periodic"
+
+    @property
     def grid_center(self) -> Shape:
         return tuple(c + lead for c, lead in zip(self.center, self.before, strict=True))
 

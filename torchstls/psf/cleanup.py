@@ -92,10 +92,11 @@ def denoise(psf: Any, noise: Scalar | None = None, *, ndim: int = 2) -> Tensor:
     return (light / flux).reshape(taps.shape)
 
 
-def as_psf(psf: Any, ndim: int, frames: bool = False) -> Tensor:
+def as_psf(psf: Any, ndim: int, frames: bool = False, *, tracked: bool = False) -> Tensor:
     """A tensor of `psf`, with any frames averaged. No value is read, so the taps may not be finite."""
     check_choice("ndim", ndim, (1, 2, 3))
-    taps = to_tensor(as_array(psf, "PSF", ndim + frames))
+    array = as_array(psf, "PSF", ndim + frames)
+    taps = to_tensor(psf if tracked and isinstance(psf, Tensor) else array)
     return _aligned_mean(taps, ndim) if frames else taps
 
 

@@ -1,1 +1,1 @@
-"""`restore`: estimate what is unknown, correct the PSF, and deconvolve."""
+"""`Restorer` calibrates an image, cuts it into `tiles`, and hands each to `solve`."""

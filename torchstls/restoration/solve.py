@@ -1,85 +1,127 @@
-"""Deconvolve images that fit in memory, once everything about them has been estimated."""
+"""Restore one tile of some parts that were calibrated alike. Nothing here reads a value from the device."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchstls.operators.blurs import Blur, PeriodicBlur, ValidBlur, ZeroBlur
-from torchstls.operators.convolution import ConvolutionPlan
-from torchstls.operators.reflexive import ReflexiveBlur
-from torchstls.regularizers.penalty import Box
-from torchstls.restoration.calibration import Estimate
-from torchstls.restoration.network import trained
-from torchstls.restoration.patches import inpaint
-from torchstls.restoration.weight import total_variation
-from torchstls.transforms.padding import extend
+from torchstls._tensors import fitted
+from torchstls.calibration import priors
+from torchstls.calibration.defects import find_defects, voids
+from torchstls.calibration.inputs import Pixels
+from torchstls.calibration.noise import Noise
+from torchstls.calibration.priors import Task
+from torchstls.calibration.record import Choice, Estimates
+from torchstls.calibration.settings import Settings
+from torchstls.calibration.stated import Layers
+from torchstls.psf.support import resized
+from torchstls.transforms.pyramid import inpainted
 
-Bounds = tuple[float | None, float | None]
+_STAGES = {"fast": 2, "normal": 4, "best": 8}
+_TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
+_TV_ALLOWANCE = 0.6
+"""Total variation needs this share of the network's allowance for a wrong PSF, since it sharpens less."""
 
-BLURS: dict[str, Callable[..., Blur]] = {
-    "unknown": ValidBlur,
-    "periodic": PeriodicBlur,
-    "reflexive": ReflexiveBlur,
-    "zero": ZeroBlur,
-}
+
+def kind_of(choice: Choice) -> object:
+    """Equal for parts that one call of a solver can take."""
+    return choice.prior, choice.size, choice.joint, choice.coloured
 
 
 @dataclass(frozen=True)
 class Method:
-    boundary: str
-    bounds: Bounds
-    learned: bool
-    fused: bool
+    settings: Settings
+    network: nn.Module | None
+    strength: Tensor
+    """A learned factor on the noise that the prior is told of."""
 
-    def __call__(self, images: Tensor, bad: Tensor | None, estimates: Sequence[Estimate]) -> Tensor:
-        """Restore `images` (N, C, *space), whose PSFs have one size, one component at a time."""
-        ndim, flat = images.ndim - 2, images.shape[:2] + (1,) * (images.ndim - 2)
-        psf, offset, basis, level = (
-            torch.stack([getattr(estimate, name) for estimate in estimates]).to(images)
-            for name in ("psf", "offset", "basis", "level")
-        )
-        offset = offset.view(flat) * (self.boundary != "zero")
-        blur = BLURS[self.boundary](psf[:, None], ndim=ndim)
-        centred = inpaint(images, bad, ndim) - offset
-        result = offset.expand_as(images).clone()
-        for mix, noise in zip(basis.unbind(-1), level.unbind(-1), strict=True):
-            mix = mix.view(flat)
-            # A component has the bad pixels of all its channels, and their bounds if it has only one.
-            is_mixed = mix.count_nonzero(1)[:, None] > 1
-            lower, upper = (
-                None if side is None else ((side - offset) * mix).nansum(1, True).masked_fill(is_mixed, free)
-                for side, free in zip(self.bounds, (-math.inf, math.inf), strict=True)
+    def __call__(
+        self, pixels: Pixels, rim: Tensor | None, found: Estimates, choices: Sequence[Choice]
+    ) -> tuple[Tensor, Tensor]:
+        """The restored tile, and where its pixels were filled in. The `rim` is hidden from the solver alone."""
+        settings, (values, seen, deviation), ndim = self.settings, pixels, self.settings.ndim
+        offset, unit = found.level * (settings.boundary != "zero"), found.contrast
+        data, psf = (values - offset) / unit, resized(found.psf, choices[0].size)
+
+        def where(name: str) -> Tensor:
+            return torch.tensor([getattr(choice, name) for choice in choices], device=data.device).view(
+                -1, *[1] * (ndim + 1)
             )
-            hidden = None if bad is None else (bad & (mix != 0)).any(1, keepdim=True)
-            x = self._component((centred * mix).sum(1, True), hidden, blur, noise, Box(lower, upper))
-            result.addcmul_(x, mix / mix.square().sum(1, True))
-        return result if self.bounds == (None, None) else result.clamp_(*self.bounds)
 
-    def _component(self, data: Tensor, bad: Tensor | None, blur: Blur, noise: Tensor, box: Box) -> Tensor:
-        plan = blur.plan(data, blur.input_shape(data.shape))
-        assert isinstance(plan, ConvolutionPlan)
-        solver = total_variation(noise, 16 if self.learned else 60, box, self.fused)
-        x = solver(data, blur, mask=bad, initial=plan.guess(data)).image
-        if self.learned:
-            x = _refine(x, data, bad, plan, noise, box)
-        unseen = tuple((m - n) // 2 + (n - m) % 2 for n, m in zip(plan.shape, plan.out_shape, strict=True))
-        return extend(x, unseen, plan.out_shape, "zero")
+        black = None
+        if any(choice.zeros_are_missing for choice in choices):
+            black, missing = voids((values == 0) & seen & where("zeros_are_missing"), ndim)
+            seen = seen & ~missing
+        if settings.defects and any(choice.has_few_defects for choice in choices):
+            filled = inpainted(data.detach(), seen, ndim)
+            seen = seen & ~(
+                find_defects(filled, psf.detach(), found.finest / unit) & where("has_few_defects")
+            )
+
+        allowance = found.allowance * (1 if choices[0].prior == "learned" else _TV_ALLOWANCE)
+        strength = (found.strength * self.strength).view(-1, *[1] * (ndim + 1))
+        noise = found.noise.mapped(offset, unit).raised(allowance / unit, strength)
+        robust, sides = Layers.of(settings).robust, settings.bounds or (None, None)
+        lower, upper = (None if side is None else fitted("a bound", side, unit.shape, unit) for side in sides)
+        task = Task(
+            data,
+            seen if rim is None else seen & ~rim,
+            psf,
+            noise,
+            settings.boundary,
+            any(choice.clipped for choice in choices),
+            None if deviation is None else torch.hypot(deviation, allowance) / unit * strength,
+            (
+                None if lower is None else (lower - offset) / unit,
+                None if upper is None else (upper - offset) / unit,
+            ),
+            None if robust is None else robust.threshold,
+            settings.fused,
+        )
+        if choices[0].prior == "none":
+            image = inpainted(values, seen, ndim)
+        else:
+            image = torch.addcmul(offset, task.in_frame(self._solve(task, choices)), unit)
+        image = image if black is None else image.masked_fill(black, 0)
+        return image if lower is None and upper is None else image.clamp(lower, upper), ~seen
+
+    def _solve(self, task: Task, choices: Sequence[Choice]) -> Tensor:
+        first, effort = choices[0], self.settings.effort
+        if first.prior in priors.SOURCES:
+            return priors.sources(task, first.prior, [choice.steps for choice in choices])
+        channels = task.data.shape[1]
+        task = task if first.joint else _apart(task)
+        if first.prior == "tv":
+            image = priors.total_variation(task, _TV_STEPS[effort], first.joint)
+        elif self.network is None:
+            raise ValueError(
+                f'this calibration chose the learned prior, which a Restorer with prior="{self.settings.prior}" lacks'
+            )
+        else:
+            kinds = {
+                "photons": any(choice.photons for choice in choices),
+                "coloured": first.coloured,
+                "joint": first.joint,
+            }
+            image = priors.learned(task, self.network, _STAGES[effort], **kinds)
+        return image.reshape(-1, channels, *image.shape[2:])
 
 
-def _refine(
-    x: Tensor, data: Tensor, bad: Tensor | None, plan: ConvolutionPlan, noise: Tensor, box: Box
-) -> Tensor:
-    frame = plan.frame
+def _apart(task: Task) -> Task:
+    """Each channel as a part of its own."""
+    parts, channels = task.data.shape[:2]
 
-    def residual(grid: Tensor) -> Tensor:
-        misfit = data - frame.output(plan.fourier.filter(grid, plan.spectrum))
-        return frame.place_output(misfit if bad is None else misfit * ~bad)
+    def split(x: Tensor) -> Tensor:
+        return x.expand(parts, channels, *x.shape[2:]).flatten(0, 1)[:, None]
 
-    def project(grid: Tensor) -> Tensor:
-        return frame.extend(box.project(frame.image(grid))) if frame.overhangs else box.project(grid)
-
-    grid = frame.extend(x) if frame.overhangs else extend(x, frame.before, frame.grid, "reflexive")
-    return frame.image(trained(x.device)(grid, residual, plan.spectrum, noise.view(-1, 1, 1, 1), project))
+    lower, upper = (split(side) if isinstance(side, Tensor) else side for side in task.bounds)
+    return replace(
+        task,
+        data=split(task.data),
+        seen=split(task.seen),
+        psf=split(task.psf[:, None])[:, 0],
+        noise=Noise(*map(split, task.noise)),
+        deviation=None if task.deviation is None else split(task.deviation),
+        bounds=(lower, upper),
+    )

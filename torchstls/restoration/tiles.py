@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._arrays import Array, to_tensor
 from torchstls._tensors import Shape
-from torchstls.restoration.network import STRIDE
 
-PIXELS = 2**19
+PIXELS = {1: 2**19, 2: 2**19, 3: 2**22}
 """About how many pixels of each channel are solved at once. More is slower on a CPU, despite less overlap."""
+STRIDE = 8
+"""The network, the search for defects and the floor under sources all work on blocks that divide this."""
 
 
 class Span(NamedTuple):
@@ -23,6 +23,10 @@ class Span(NamedTuple):
     start: int
     stop: int
     last: int
+
+    @property
+    def read(self) -> range:
+        return range(self.first, self.last)
 
     @property
     def place(self) -> slice:
@@ -39,8 +43,11 @@ Tile = tuple[Span, ...]
 
 
 def margin_for(size: Shape) -> Shape:
-    """How far along each axis a tile must overlap its neighbours to leave no seam, for a PSF of `size`."""
-    return tuple(2 * k + (32 if len(size) < 3 else 8) for k in size)
+    """How far along each axis a tile must overlap its neighbours to leave no seam, for a PSF of `size`.
+
+    A stack's PSF is mostly faint wings, and a margin costs it the most.
+    """
+    return tuple(2 * k + 32 if len(size) < 3 else k // 2 + 8 for k in size)
 
 
 def cover(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:
@@ -49,7 +56,7 @@ def cover(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:
     def side(axis: int) -> float:
         return shape[axis] / counts[axis] + 2 * margin[axis] * (counts[axis] > 1)
 
-    while math.prod(map(side, range(len(shape)))) > PIXELS:
+    while math.prod(map(side, range(len(shape)))) > PIXELS[len(shape)]:
         # Cut where the margins waste the least, unless they would be most of a tile.
         axis = max(range(len(shape)), key=lambda a: shape[a] / (counts[a] + 1) / margin[a])
         if shape[axis] / (counts[axis] + 1) < 3 * margin[axis]:
@@ -59,22 +66,11 @@ def cover(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:
 
 
 def spans(length: int, count: int, margin: int, periodic: bool) -> list[Span]:
-    """Nearly equal pieces, which start on the network's blocks so that it treats them all alike."""
+    """Nearly equal pieces, which start on whole blocks so that all are treated alike."""
     cuts = [length * k // count // STRIDE * STRIDE for k in range(count)] + [length]
     margin = math.ceil(margin / STRIDE) * STRIDE * (count > 1)
     low, high = (-margin, length + margin) if periodic else (0, length)
     return [Span(max(a - margin, low), a, b, min(b + margin, high)) for a, b in itertools.pairwise(cuts)]
-
-
-def read(array: Array, tile: Tile) -> Tensor:
-    """The tile's pixels, which wrap round the edges of `array`."""
-    for axis, (first, _, _, last) in enumerate(tile, array.ndim - len(tile)):
-        if first >= 0 and last <= array.shape[axis]:
-            array = array[(slice(None),) * axis + (slice(first, last),)]
-    for axis, (first, _, _, last) in enumerate(tile, array.ndim - len(tile)):
-        if first < 0 or last - first != array.shape[axis]:
-            array = array[(slice(None),) * axis + ([k % array.shape[axis] for k in range(first, last)],)]
-    return to_tensor(array)
 
 
 def rim(tile: Tile, size: Shape, device: torch.device) -> Tensor:

@@ -83,6 +83,12 @@ class RichardsonLucy(IterativeSolver):
         return _Steps(problem, background, self.accelerated)
 
 
+def leap(x: Tensor, previous: Tensor, count: Tensor | int) -> Tensor:
+    """x, moved on in its logarithm by Nesterov's momentum after so many steps."""
+    growth = ((x + tiny(x)) / (previous + tiny(x))).clamp(1 / _MOST_LEAP, _MOST_LEAP)
+    return x * (growth.log() * (count / (count + 3))).exp()
+
+
 class _Steps(Iteration):
     """The state's "image" is the light above the camera's offset."""
 
@@ -124,8 +130,7 @@ class _Steps(Iteration):
         x = torch.addcmul(y, y, pull * self.step_size).relu()
         if not self.accelerated:
             return {"image": x}
-        k, growth = state["k"], ((x + tiny(x)) / (state["image"] + tiny(x))).clamp(1 / _MOST_LEAP, _MOST_LEAP)
-        return {"image": x, "ahead": x * (growth.log() * (k / (k + 3))).exp(), "k": k + 1}
+        return {"image": x, "ahead": leap(x, state["image"], state["k"]), "k": state["k"] + 1}
 
     def solution(self, state: State, count: Tensor, settled: Tensor) -> Solution:
         problem, x = self.problem, state["image"] + self.pedestal

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, Unpack
+from typing import Literal, TypeVar, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,10 @@ from torchstls.solvers.core.correction import Normal
 from torchstls.solvers.core.iteration import Iteration, State
 from torchstls.solvers.core.iterative import Bounds, IterativeSolver, LoopOptions
 from torchstls.solvers.core.problem import Problem
+
+_Level = TypeVar("_Level", Tensor, float)
+_RELAXATION = 1.7
+TV_EXPONENT = 1.7
 
 
 class ADMM(IterativeSolver):
@@ -56,7 +60,7 @@ class ADMM(IterativeSolver):
         bounds: Bounds | None = None,
         simplex: bool = False,
         penalty: Scalar | None = None,
-        relaxation: float = 1.7,
+        relaxation: float = _RELAXATION,
         inner_iterations: int = 3,
         **options: Unpack[LoopOptions],
     ) -> None:
@@ -82,6 +86,24 @@ class ADMM(IterativeSolver):
         return _Alternation(
             ImageStep(problem, rho, stride, self.relaxation), self.inner_iterations, self.simplex
         )
+
+
+def tv_weight(noise: _Level) -> _Level:
+    """The weight of total variation for white noise, both in units of the image's contrast.
+
+    The contrast is the root mean square difference between neighbours in the sharp image. The law is a fit to
+    the best weights over many photographs, PSFs and noise levels.
+    """
+    return 0.6 * noise**TV_EXPONENT
+
+
+def image_steps(problem: Problem, penalty: Tensor, steps: int) -> Tensor:
+    """The image after so many steps with the PSF trusted, for a method that starts from total variation."""
+    iteration = _Alternation(ImageStep(problem, penalty, 1.0, _RELAXATION), 1, False)
+    state = iteration.start()
+    for _ in range(steps):
+        state = iteration.step(state)
+    return iteration.image(state)
 
 
 class _Alternation(Iteration):

@@ -79,7 +79,7 @@ class ImageStep:
 
         self.splits: list[Split] = []
         self.stiffness = self._add_regularizer()
-        if problem.penalty.box or (self.frame.overhangs and self.frame.boundary != "periodic"):
+        if problem.penalty.box or self.frame.has_margin:
             # A PSF step would mistake a stray boundary for an error of the PSF, so then it is held firmly.
             least = 1e-4 if problem.psf_weight is None or not self.frame.overhangs else 0.05
             rho = self.gain * _BOX_PENALTY * relative.clamp_min(least).sqrt()
@@ -218,7 +218,7 @@ class ImageStep:
 
     def misfit(self, state: State, plan: Plan) -> Tensor | None:
         """The data term at the state's image, if the last step has left what gives it with no transform."""
-        if self.problem.penalty.box or (self.frame.overhangs and self.frame.boundary != "periodic"):
+        if self.problem.penalty.box or self.frame.has_margin:
             return None
         if isinstance(self.data, DataSplit):
             return self.problem.fidelity.value(self.data.frame.output(state["blurred"]))

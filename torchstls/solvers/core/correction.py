@@ -141,7 +141,7 @@ class Normal:
         if self.circulant:
             return self._precondition(rhs)
         return conjugate_gradients(
-            self._multiply, rhs, self._precondition, 30, correction.ndim, wait=self.wait
+            self._multiply, rhs, self._precondition, 30, correction.ndim, wait=self.wait or None
         )
 
     def _multiply(self, e: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ class Linearised:
 
         rhs = -(self._pull(self.residual, self.e) + self._smoothing(self.x))
         return conjugate_gradients(
-            hessian, rhs, self._preconditioner(), steps, self.problem.ndim, tol=tol, wait=self.wait
+            hessian, rhs, self._preconditioner(), steps, self.problem.ndim, tol=tol, wait=self.wait or None
         )
 
     def _preconditioner(self) -> Map:

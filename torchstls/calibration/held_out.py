@@ -1,0 +1,134 @@
+"""The judge between models: hide some pixels, solve, and see how well the blurred result predicts them."""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, constant, space, tiny
+from torchstls.calibration import priors
+from torchstls.calibration.noise import Noise
+from torchstls.calibration.priors import Task
+from torchstls.solvers.core.levels import gradients
+from torchstls.transforms.padding import extend
+from torchstls.transforms.pyramid import inpainted, softened
+
+_SHARE = 0.1
+_BLOCK = 3
+"""Noise that is not white can be predicted from the next pixel, so then blocks of this side are hidden."""
+_TAIL = 4.0
+"""An error counts as its square up to about two deviations, and then as its logarithm, so no one star rules."""
+_RESOLUTION = 0.05
+"""An error below this share of the difference between neighbours is no error, even in noiseless data."""
+_TV_STEPS = 12
+_PATIENCE = 24
+"""The search for the best step looks this often whether it may end."""
+
+
+class Gain(NamedTuple):
+    """By how much a candidate's mean loss is below another's, as a share of that; and in standard errors."""
+
+    share: Tensor
+    certainty: Tensor
+
+
+class Trial:
+    """A task with some pixels hidden. Its losses are (parts, candidates, pixels), zero where not hidden."""
+
+    def __init__(self, task: Task, is_white: Tensor, lamps: Tensor | None) -> None:
+        ndim, shape = task.ndim, tuple(task.data.shape[1:])
+        hidden = torch.where(
+            is_white.view(-1, *[1] * (ndim + 1)),
+            _pattern(task.data, shape, 1),
+            _pattern(task.data, shape, _BLOCK),
+        )
+        seen = self.judged = task.seen if lamps is None else task.seen & ~lamps
+        if lamps is not None:  # Near clipped pixels, a few steps are too few to tell anything.
+            glare = priors.BLURS["reflexive"](task.psf[:, None].abs(), ndim=ndim)(lamps.to(task.data))
+            self.judged = seen & (softened(glare, ndim, 2) < 1e-3)
+        self.truth, self.judged = task.data, self.judged & hidden
+        self.task = replace(task, seen=seen & ~hidden)
+        slopes = gradients(task.filled, ndim).square().mean(0).mean(space(ndim + 1), keepdim=True)
+        self.precision = self.judged / (self.task.variance + _RESOLUTION**2 * slopes + tiny(slopes))
+        self.count = self.judged.flatten(1).sum(1, keepdim=True).clamp_min(1)
+
+    def losses(self, prediction: Tensor) -> Tensor:
+        """For predictions whose first axis is the parts, each repeated for its candidates."""
+        errors = prediction.unflatten(0, (len(self.truth), -1)) - self.truth[:, None]
+        return _TAIL * (errors.square() * (self.precision[:, None] / _TAIL)).log1p().flatten(2).nan_to_num(
+            1e3
+        )
+
+    def mean(self, losses: Tensor) -> Tensor:
+        return losses.sum(-1) / self.count
+
+    def gain(self, losses: Tensor, over: Tensor) -> Gain:
+        difference = self.mean(over - losses)
+        scatter = (self.mean((over - losses).square()) - difference.square()).relu()
+        return Gain(
+            difference / (self.mean(over) + tiny(over)),
+            difference / (scatter / self.count + tiny(over)).sqrt(),
+        )
+
+    def by_interpolation(self) -> Tensor:
+        """With no blur at all: each pixel from its neighbours in its own plane."""
+        return self.losses(inpainted(self.truth, self.task.seen, min(self.task.ndim, 2)))
+
+    def under(self, psfs: Tensor) -> Task:
+        """The task with each part repeated for its PSFs (parts, candidates, *size)."""
+
+        def repeated(x: Tensor) -> Tensor:
+            return x[:, None].expand(-1, psfs.shape[1], *x.shape[1:]).flatten(0, 1)
+
+        task = self.task
+        deviation = None if task.deviation is None else repeated(task.deviation)
+        noise = Noise(*map(repeated, task.noise))
+        return replace(
+            task,
+            data=repeated(task.data),
+            seen=repeated(task.seen),
+            psf=psfs.flatten(0, 1),
+            noise=noise,
+            deviation=deviation,
+        )
+
+    def by_edges(self, psfs: Tensor) -> Tensor:
+        task = self.under(psfs)
+        return self.losses(task.plan.apply(priors.total_variation(task, _TV_STEPS)))
+
+    def by_sources(self, psfs: Tensor, name: str, most: int) -> tuple[Tensor, Tensor]:
+        """The losses at the best of at most so many steps, and that step.
+
+        A candidate rests once it has gone half as far again without a gain, so the end of the loop, which waits
+        for them all, changes nothing.
+        """
+        steps = priors.multiscale(self.under(psfs), name).steps()
+        best = self.losses(next(steps)[1])
+        least, at = self.mean(best), torch.ones_like(self.mean(best))
+        for count, (_, prediction) in enumerate(itertools.islice(steps, most - 1), 2):
+            losses, is_awake = self.losses(prediction), count < 1.5 * at + _PATIENCE / 2
+            improves = is_awake & (self.mean(losses) < least)
+            best, at = torch.where(improves[..., None], losses, best), torch.where(improves, count, at)
+            least = self.mean(best)
+            if (
+                count % _PATIENCE == 0
+                and count + _PATIENCE <= most
+                and most > 2 * _PATIENCE
+                and not is_awake.any()
+            ):
+                break
+        return best, at
+
+
+@constant
+def _pattern(like: Tensor, shape: Shape, side: int) -> Tensor:
+    """The same random blocks in every call, each within one plane."""
+    sides = [side if axis >= max(len(shape) - 2, 1) else 1 for axis in range(len(shape))]
+    counts = [math.ceil(n / k) for n, k in zip(shape, sides, strict=True)]
+    hidden = torch.rand(counts, generator=torch.Generator().manual_seed(0), device="cpu") < _SHARE
+    for axis, k in enumerate(sides):
+        hidden = hidden.repeat_interleave(k, axis)
+    return extend(hidden, (0,) * len(shape), shape, "zero").to(like.device)

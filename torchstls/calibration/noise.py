@@ -1,0 +1,154 @@
+"""The noise as `restore` describes it, and the fit of how it grows with the light."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, constant, power, root, space, tiny
+from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
+from torchstls.noise.spectra import kernel_of
+from torchstls.operators.blurs import ValidBlur
+from torchstls.transforms.colour import opponent
+from torchstls.transforms.padding import extend, fast_size
+from torchstls.transforms.pyramid import softened, windows
+from torchstls.transforms.spectral import Fourier
+
+_REACH = {1: 4, 2: 2, 3: 1}
+"""How far the filter that cancels the scene looks."""
+_FREEDOM = 8.0
+"""The degrees of freedom of the Student likelihood, whose tails take what is left of edges."""
+_EVIDENCE = 15.0
+"""The log likelihood that a gain must earn. By chance it earns about 1, as neighbouring residuals are alike."""
+_WORTH = 0.003
+"""And this much for each pixel, which is a deviation that varies by about 6 %."""
+_QUIETEST = 1 / 400
+"""No pixel's variance is taken as less than this share of the typical one."""
+
+
+class Noise(NamedTuple):
+    """For each part and channel, with room for the axes of space. The variance at y is
+
+    deviation² + gain·(y - level).
+    """
+
+    level: Tensor
+    """The brightness that the image has where it has detail."""
+    deviation: Tensor
+    gain: Tensor
+    high: Tensor
+    """Where the data are clipped, or infinity."""
+    spectrum: Tensor
+    """The variance at each frequency of `noise.spectra.roughness` over deviation², in opponent colours if the
+    channels are restored together. It is 1 for white noise."""
+
+    def variance(self, y: Tensor) -> Tensor:
+        typical = self.deviation.square()
+        return torch.maximum(torch.addcmul(typical, self.gain, y - self.level), _QUIETEST * typical)
+
+    def mapped(self, offset: Tensor | float, unit: Tensor) -> "Noise":
+        """The noise of (y - offset) / unit."""
+        level, high = (self.level - offset) / unit, (self.high - offset) / unit
+        return Noise(level, self.deviation / unit, self.gain / unit, high, self.spectrum)
+
+    def raised(self, white: Tensor, factor: Tensor | float = 1.0) -> "Noise":
+        """With `white` noise of this deviation added, and then multiplied by `factor`."""
+        total = torch.hypot(self.deviation, white)
+        spectrum = torch.lerp(self.spectrum, torch.ones_like(self.spectrum), (white / total).square())
+        return self._replace(deviation=total * factor, gain=self.gain * factor**2, spectrum=spectrum)
+
+    def model(self, *, photons: bool, coloured: bool, joint: bool, clipped: bool) -> NoiseModel:
+        """As a module. Data cannot tell an offset from read noise, so one of them is given as zero."""
+        model: NoiseModel = Gaussian(self.deviation)
+        if coloured:
+            kernel = kernel_of(self.spectrum, 2) * self.deviation
+            model = Correlated(kernel, ndim=2, mixing=opponent(kernel, 3) if joint else None)
+        elif photons:
+            gain = torch.maximum(self.gain, 1e-6 * self.deviation)
+            dark = self.level - self.deviation * (self.deviation / gain)  # Where the variance would vanish.
+            model = Poisson(gain, dark.relu(), root(gain) * root(dark.neg()) * (dark < 0))
+        return Clipped(model, self.high) if clipped else model
+
+
+def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For patches (parts, patches, channels, *space): the level of each channel, its variance there, and its
+    gain over that variance, which is zero unless the likelihood clearly asks for one.
+
+    The noise is what a filter leaves that cancels all that the PSF lets through.
+    """
+    ndim = psf.ndim - 1
+    reach = tuple(min(_REACH[ndim], (n - 1) // 2) for n in x.shape[-ndim:])
+    residual = ValidBlur(_scene_canceller(psf, reach)[:, None, None], ndim=ndim)(x)
+    for axis, steps in zip(space(ndim), reach, strict=True):
+        usable = windows(usable, steps, axis).all(-1)
+
+    def samples(x: Tensor) -> Tensor:
+        """(parts, channels, pixels)."""
+        return extend(x, tuple(-k for k in reach), residual.shape[-ndim:], "zero").transpose(1, 2).flatten(2)
+
+    def mean(x: Tensor, weights: Tensor) -> Tensor:
+        return (x * weights).sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + tiny(x))
+
+    smooth = softened(x, ndim, 2)
+    y, counts = samples(smooth), samples(usable).to(x)
+    squares = residual.transpose(1, 2).flatten(2).square()
+    detail = samples((smooth - softened(smooth, ndim, 2)).square())
+    level = mean(y, counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12)
+    y, floor = y - level, 1e-4 * mean(squares, counts) + tiny(x) ** 0.5
+
+    # Fisher scoring of variance = a + b·y: first with b = 0, and then with b free.
+    a, b, likelihoods = mean(root(squares), counts).square() + floor, torch.zeros_like(level), []
+    for is_free, rounds in ((False, 3), (True, 7)):
+        for _ in range(rounds):
+            variance = torch.maximum(torch.addcmul(a, b, y), _QUIETEST * a)
+            target = squares * (_FREEDOM + 1) / (_FREEDOM + squares / variance)
+            weights = counts / (variance / a + 0.02).square()
+            middle = mean(y, weights)
+            if is_free:
+                b = (
+                    mean((y - middle) * target, weights) / (mean((y - middle).square(), weights) + tiny(x))
+                ).relu()
+            a = torch.maximum(mean(target, weights) - b * middle, floor)
+        variance = torch.maximum(torch.addcmul(a, b, y), _QUIETEST * a)
+        losses = variance.log() + (_FREEDOM + 1) * (squares / variance / _FREEDOM).log1p()
+        likelihoods.append((-losses / 2 * counts).sum(-1, keepdim=True))
+    earned = likelihoods[1] - likelihoods[0]
+    is_clear = earned > _EVIDENCE + _WORTH * counts.sum(-1, keepdim=True)
+    shape = (*level.shape[:2], *[1] * ndim)
+    return level.view(shape), a.view(shape), (is_clear * b / a).view(shape)
+
+
+def _scene_canceller(psf: Tensor, reach: Shape) -> Tensor:
+    """Filters of norm 1 that take from a pixel the best prediction of a blurred scene from its neighbours."""
+    ndim, size = len(reach), tuple(2 * k + 1 for k in reach)
+    fourier = Fourier(tuple(fast_size(max(k, 4 * n)) for k, n in zip(psf.shape[1:], size, strict=True)))
+    scene = power(fourier.eigenvalues(psf, (0,) * ndim)) / (fourier.roughness(psf) + 0.02)
+    covariance = torch.fft.irfftn(scene, fourier.shape, space(ndim)).flatten(1)[
+        :, _lags(psf, size, fourier.shape)
+    ]
+    identity = torch.eye(math.prod(size), dtype=psf.dtype, device=psf.device)
+    taps = torch.linalg.solve_ex(
+        covariance / covariance[:, :1, :1] + 1e-4 * identity, identity[:, len(identity) // 2, None]
+    )[0][..., 0]
+    taps = taps - taps.mean(1, keepdim=True)
+    return (taps / (taps.norm(dim=1, keepdim=True) + tiny(psf))).view(-1, *size)
+
+
+@constant
+def _lags(like: Tensor, size: Shape, grid: Shape) -> Tensor:
+    """For each pair of taps, the place of their lag on the flattened grid."""
+    places = torch.tensor(list(itertools.product(*map(range, size))), device=like.device)
+    index = torch.zeros((), dtype=torch.long, device=like.device)
+    for axis, n in enumerate(grid):
+        index = index * n + (places[:, None, axis] - places[None, :, axis]) % n
+    return index
+
+
+def finest_step(x: Tensor, ndim: int) -> Tensor:
+    """For (parts, patches, channels, *space): the least difference between neighbours, which for whole numbers
+    is 1. It keeps the axes of channels and space."""
+    steps = x.diff().abs() if x.shape[-1] > 1 else torch.zeros_like(x)
+    least = torch.where(steps > 0, steps, math.inf).amin((1, *space(ndim)), keepdim=True)[:, 0]
+    return least.nan_to_num(posinf=0)

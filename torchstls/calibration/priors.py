@@ -1,0 +1,151 @@
+"""Each prior as a call of its solver, on data in units of their contrast.
+
+Calibration tries them on held-out pixels, and restoration applies the one that won.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import space
+from torchstls.calibration.noise import Noise
+from torchstls.noise import Clipped, Gaussian, NoiseModel, Robust
+from torchstls.operators.blurs import Blur, PeriodicBlur, ValidBlur, ZeroBlur
+from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.operators.reflexive import ReflexiveBlur
+from torchstls.regularizers.norms import TV
+from torchstls.solvers.admm import ADMM, tv_weight
+from torchstls.solvers.core.call import Bounds
+from torchstls.solvers.multiscale import Multiscale, Sources
+from torchstls.transforms.padding import extend
+from torchstls.transforms.pyramid import inpainted, softened
+
+BLURS: dict[str, Callable[..., Blur]] = {
+    "unknown": ValidBlur,
+    "periodic": PeriodicBlur,
+    "reflexive": ReflexiveBlur,
+    "zero": ZeroBlur,
+}
+SOURCES = {
+    # Points, on light that is smooth over a few pixels and over many. Noise passes two deviations rarely.
+    "points": Sources((0.0, 2.0, 8.0), (2.0, 2.0, 0.0)),
+    # Any light, whose detail is no finer than about a pixel.
+    "emission": Sources((0.7,), (0.0,)),
+    "hazy emission": Sources((0.7,), (0.0,), depth=1.0),
+    "absorption": Sources((0.7,), (0.0,), sign=-1),
+}
+_PENALTY = 1.5
+"""ADMM's penalty over the weight, which converges fastest for data of contrast 1."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """Images (parts, channels, *space) to deconvolve, with PSFs (parts, *size)."""
+
+    data: Tensor
+    seen: Tensor
+    psf: Tensor
+    noise: Noise
+    boundary: str
+    clipped: bool
+    deviation: Tensor | None = None
+    """Each pixel's noise, if it is stated. It replaces the law of `noise`."""
+    bounds: Bounds = (None, None)
+    threshold: float | Tensor | None = None
+    """That of a `Robust` model."""
+    fused: bool = False
+
+    @property
+    def ndim(self) -> int:
+        return self.psf.ndim - 1
+
+    @cached_property
+    def blur(self) -> Blur:
+        return BLURS[self.boundary](self.psf[:, None], ndim=self.ndim)
+
+    @cached_property
+    def plan(self) -> ConvolutionPlan:
+        plan = self.blur.plan(self.data, self.blur.input_shape(self.data.shape))
+        assert isinstance(plan, ConvolutionPlan)
+        return plan
+
+    @cached_property
+    def filled(self) -> Tensor:
+        return inpainted(self.data, self.seen, self.ndim)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        if self.deviation is not None:
+            return torch.maximum(
+                inpainted(self.deviation, self.seen, self.ndim), self.noise.deviation / 20
+            ).square()
+        return self.noise.variance(softened(self.filled, self.ndim, 2))
+
+    def in_frame(self, x: Tensor) -> Tensor:
+        """A solver's image without the scene past the frame."""
+        pairs = zip(self.plan.shape, self.plan.out_shape, strict=True)
+        return extend(x, tuple((m - n) // 2 + (n - m) % 2 for n, m in pairs), self.plan.out_shape, "zero")
+
+    def wrapped(self, model: NoiseModel) -> NoiseModel:
+        model = model if self.threshold is None else Robust(model, self.threshold)
+        return Clipped(model, self.noise.high) if self.clipped else model
+
+
+def total_variation(task: Task, steps: int, joint: bool = False) -> Tensor:
+    """A fixed count of steps treats all tiles alike. Under a wide blur, less weight does better."""
+    colours = task.data.shape[1] ** 0.5 if joint else 1.0
+    deviation = task.noise.deviation.square().mean(1, keepdim=True).sqrt()
+    sharpness = task.psf[:, None].square().sum(space(task.ndim), keepdim=True).sqrt()
+    weight = (
+        tv_weight(deviation / colours * ((sharpness / 0.23) ** 0.45).clamp(0.6, 1.5)) / deviation.square()
+    )
+    solver = ADMM(
+        weight * colours,
+        regularizer=TV(joint=joint),
+        bounds=task.bounds,
+        penalty=_PENALTY * weight,
+        iterations=steps,
+        tol=0,
+        fused=task.fused,
+    )
+    noise, initial = task.wrapped(Gaussian(task.variance.sqrt())), task.plan.guess(task.filled)
+    return solver(task.data, task.blur, noise=noise, mask=~task.seen, initial=initial).image
+
+
+def learned(
+    task: Task, network: nn.Module, stages: int, *, photons: bool, coloured: bool, joint: bool
+) -> Tensor:
+    """By a `DeblurNet`, which takes three channels as colours."""
+    if task.deviation is None:
+        model = task.noise.model(photons=photons, coloured=coloured, joint=joint, clipped=False)
+    else:
+        model = Gaussian(task.variance.sqrt())
+    typical = (
+        1.0
+        if coloured and task.deviation is None
+        else task.noise.deviation.square().mean(1, keepdim=True).sqrt()
+    )
+    options = {"bounds": task.bounds, "stages": stages, "contrast": 1.0, "deviation": typical}
+    return network(task.data, task.blur, noise=task.wrapped(model), mask=~task.seen, **options).image
+
+
+def multiscale(task: Task, name: str) -> Multiscale:
+    sources, clipped = SOURCES[name], task.data >= task.noise.high if task.clipped else None
+    limit = task.bounds[sources.sign < 0]
+    assert limit is None or isinstance(limit, Tensor)
+    return Multiscale(
+        task.data, task.plan, task.seen, sources, task.variance, task.noise.gain, limit, clipped
+    )
+
+
+def sources(task: Task, name: str, steps: list[int]) -> Tensor:
+    """Each part after its own number of steps."""
+    solver = multiscale(task, name)
+    last, counts = solver.light, torch.tensor(steps, device=task.data.device).view(-1, *[1] * (task.ndim + 1))
+    for count, (light, _) in enumerate(itertools.islice(solver.steps(), max(steps)), 1):
+        last = torch.where(counts == count, light, last) if count in steps else last
+    return solver.image(last)

@@ -1,0 +1,51 @@
+"""The keyword arguments of `restore`, which travel together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+from torch import nn
+
+from torchstls._tensors import Scalar, check_choice
+from torchstls.solvers.core.call import Bounds
+from torchstls.solvers.core.iterative import check_bounds
+
+Boundary = Literal["unknown", "periodic", "reflexive", "zero"]
+Prior = Literal["auto", "learned", "tv", "points", "emission", "absorption"]
+Effort = Literal["fast", "normal", "best"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`restore` documents each."""
+
+    boundary: Boundary = "unknown"
+    ndim: int = 2
+    noise: Any = None
+    psf_noise: Scalar | None = None
+    weight: Scalar | None = None
+    bounds: Bounds | None = None
+    mask: Any = None
+    recenter: bool = False
+    psf_frames: bool = False
+    prior: Prior | nn.Module = "auto"
+    fused: bool = False
+    psf_sampling: float | Sequence[float] | None = None
+    effort: Effort = "normal"
+    saturation: float | None = None
+    defects: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("boundary", self.boundary, get_args(Boundary))
+        check_choice("ndim", self.ndim, (1, 2, 3))
+        check_choice("effort", self.effort, get_args(Effort))
+        check_bounds(self.bounds)
+        if not isinstance(self.prior, nn.Module):
+            check_choice("a prior that is not a module", self.prior, get_args(Prior))
+        if self.prior_name == "learned" and self.ndim != 2:
+            raise ValueError(f'the learned prior is for ndim=2; use prior="tv" for ndim={self.ndim}')
+
+    @property
+    def prior_name(self) -> str:
+        """A user's network or denoiser takes the place of ours."""
+        return "learned" if isinstance(self.prior, nn.Module) else self.prior

@@ -1,0 +1,51 @@
+"""The spectra of the noise that cameras leave, as kernels for `Correlated`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstls.transforms.spectral import Fourier
+
+KERNEL_SIZE = 15
+"""The side of a kernel, which holds any spectrum here to a few parts in a hundred."""
+_QUANTISATION = 0.5 / 12
+"""A step q errs with variance q²/12 where it is fine, and less where it leaves only zeros."""
+
+
+def roughness(like: Tensor, ndim: int) -> Tensor:
+    """|D|² at the frequencies of a kernel, from 0 to 4 along each axis."""
+    return Fourier((KERNEL_SIZE,) * ndim).roughness(like)
+
+
+def kernel_of(variance: Tensor, ndim: int) -> Tensor:
+    """The even kernel that gives white noise this `variance` at the frequencies of `roughness`."""
+    return Fourier((KERNEL_SIZE,) * ndim).taps(torch.complex(variance.sqrt(), torch.zeros_like(variance)))
+
+
+def fading(exponent: Tensor) -> tuple[Tensor, float]:
+    """The share of smoothed noise that is left at a frequency, and the floor that rounding adds to it."""
+    return (-exponent).exp(), 2e-3
+
+
+def smoothed_variance(decay: Tensor, cut: Tensor) -> Tensor:
+    """In two dimensions, of noise that fades as under a Gaussian, and is `cut` off near the highest frequency
+    along each axis, as by resampling. At the lowest it is 1."""
+    rough = roughness(decay, 2)
+    return torch.add(*fading(decay * rough + cut * ((rough[:, :1] / 4) ** 6 + (rough[:1] / 4) ** 6)))
+
+
+def jpeg_variance(step: Tensor, subsampled: Tensor) -> Tensor:
+    """(..., 3, frequencies): the error of a JPEG in opponent colours, and for a grey one a third of the first.
+
+    `step` (..., 1, 1, 1) is the quantisation step of luminance at the lowest frequencies, in the image's
+    units. The growth with frequency is a fit to the example tables of the standard, which most encoders scale.
+    """
+    cycles = torch.arccos(1 - roughness(step, 1) / 2) * (8 / math.pi)
+    index = torch.cat([cycles, cycles[1:].flip(0)])[:, None] ** 2 + cycles**2
+    luminance = (1 + 0.12 * index).clamp_max(10) * step
+    factor = torch.where(subsampled, 2.0, 1.0)
+    colour = (1.5 + 0.5 * index * factor**2).clamp_max(9) * step * factor
+    # A unit of luminance moves three channels. One of either colour difference moves them by √2.45.
+    parts = torch.broadcast_tensors(3 * luminance**2, 2.45 * colour**2, 2.45 * colour**2)
+    return _QUANTISATION * torch.cat(parts, -3)

@@ -1,0 +1,81 @@
+"""The learned solver."""
+
+import zipfile
+from importlib import resources
+from os import PathLike
+from typing import IO, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstls._tensors import check_count
+from torchstls.solvers.core.call import Bounds
+from torchstls.solvers.deblur_net.base import StagedSolver
+from torchstls.solvers.deblur_net.denoiser import Denoiser
+from torchstls.solvers.deblur_net.stages import Stages
+
+WIDTHS = (48, 64)
+_FORMAT = 1
+
+
+class DeblurNet(StagedSolver):
+    """Deblur photographs with a small network, in stages that each return to the data.
+
+    It takes any convolution in two dimensions, and trusts its PSF. Three channels that share a PSF are taken as
+    red, green and blue, and restored together; any others are restored one by one. The scale and offset of the
+    data do not matter. Its weights can be trained on, and gradients reach the data, the PSF and the noise.
+
+    Args:
+        pretrained: Start from the shipped weights, or from those in a file that `save` wrote.
+        stages: From 2 to 8. The time is about in proportion.
+        bounds, fused: As in `ADMM`.
+        widths: The channels at each level of a network that is not pretrained.
+
+    >>> sharp, blur = torch.rand(3, 8, 8).kron(torch.ones(6, 6)), ts.ReflexiveBlur(ts.psf.disk(2.5))
+    >>> noise = ts.noise.Gaussian(0.01)
+    >>> b = noise.sample(blur(sharp))
+    >>> bool((DeblurNet()(b, blur, noise=noise).image - sharp).norm() < (b - sharp).norm() / 2)
+    True
+    """
+
+    def __init__(
+        self,
+        pretrained: bool | str | PathLike[str] = True,
+        *,
+        stages: int = 4,
+        bounds: Bounds | None = None,
+        fused: bool = False,
+        widths: tuple[int, ...] = WIDTHS,
+    ) -> None:
+        super().__init__(stages, bounds, fused)
+        if pretrained is False:
+            self.denoiser = Denoiser([check_count("a width", width) for width in widths])
+        else:
+            source = resources.files(__package__) / "weights.npz" if pretrained is True else pretrained
+            self.denoiser = _load(source)
+        self.denoiser.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def save(self, file: str | PathLike[str] | IO[bytes]) -> None:
+        """Write the weights as NumPy arrays, which `DeblurNet(file)` loads without pickle."""
+        arrays: Any = {name: x.float().numpy(force=True) for name, x in self.denoiser.state_dict().items()}
+        np.savez(file, format=_FORMAT, widths=self.denoiser.widths, **arrays)
+
+    def _run(self, stages: Stages, count: int) -> Tensor:
+        return stages.run(self.denoiser, count, self.fused)
+
+
+def _load(source: Any) -> Denoiser:
+    try:
+        with open(source, "rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = {name: stored[name] for name in stored.files}
+        version, widths = int(arrays.pop("format")), arrays.pop("widths").tolist()
+        if version <= _FORMAT:
+            with torch.device("meta"), torch.inference_mode(False):
+                network = Denoiser(widths)
+                weights = {name: torch.from_numpy(x.astype(np.float32)) for name, x in arrays.items()}
+                network.load_state_dict(weights, assign=True)
+            return network
+    except (ValueError, KeyError, RuntimeError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{source} does not hold the weights of a DeblurNet") from error
+    raise ValueError(f"{source} has format {version}, which needs a later release of torchstls")

@@ -1,0 +1,107 @@
+"""What the solvers with a network share: their call, and the images of one or three channels that they work on."""
+
+import math
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import Scalar, check_count, check_weight, hold, no_autocast, per_problem
+from torchstls.noise import Gaussian, NoiseModel
+from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.regularizers.norms import L1
+from torchstls.regularizers.penalty import Box
+from torchstls.solvers.core.call import Bounds, Call, Terms
+from torchstls.solvers.core.fidelity import fidelity
+from torchstls.solvers.core.iterative import check_bounds
+from torchstls.solvers.core.levels import levels
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.deblur_net.profile import Grouping, Profile
+from torchstls.solvers.deblur_net.stages import Stages
+from torchstls.solvers.solution import Solution
+
+
+class StagedSolver(nn.Module, ABC):
+    lower: Scalar | None
+    upper: Scalar | None
+
+    def __init__(self, stages: int, bounds: Bounds | None, fused: bool) -> None:
+        super().__init__()
+        self.stages, self.fused = check_count("stages", stages), fused
+        for name, side in zip(("lower", "upper"), check_bounds(bounds), strict=True):
+            hold(self, name, side)
+
+    @abstractmethod
+    def _run(self, stages: Stages, count: int) -> Tensor:
+        """The images after so many stages."""
+
+    def forward(
+        self,
+        b: Tensor,
+        blur: nn.Module,
+        *,
+        noise: NoiseModel | None = None,
+        mask: Tensor | None = None,
+        bounds: Bounds | None = None,
+        stages: int | None = None,
+        contrast: Scalar | None = None,
+        deviation: Scalar | None = None,
+    ) -> Solution:
+        """Restore `b`. The solution's `objective` is the data term alone, and its `weight` the contrast.
+
+        Args:
+            noise: By default, white noise whose level is estimated. A model of your own counts as Gaussian
+                noise of its curvature.
+            contrast: The root mean square difference between neighbours in the blur-free data, for each
+                problem. By default it is estimated. Less gives a smoother image.
+            deviation: The typical value of a noise that varies over the frame, by default its geometric mean.
+                Given both, the parts of a large image are all treated alike.
+        """
+        box = (self.lower, self.upper) if bounds is None else check_bounds(bounds)
+        call = Call(b, blur, Terms(0.0, noise=noise, mask=mask, bounds=box))
+        stages = check_count("stages", self.stages if stages is None else stages)
+        with no_autocast(call.data):
+            (problem,) = call.problems(L1(), splits=False, diagonal=False)
+            if not isinstance(problem.plan, ConvolutionPlan) or call.ndim != 2:
+                raise ValueError(
+                    f"{type(self).__name__} needs a built-in blur with ndim=2; for any other use ADMM or SFISTA"
+                )
+            return call.present(self._solve(problem, call, stages, contrast, deviation))
+
+    def _solve(
+        self,
+        whole: Problem,
+        call: Call,
+        stages: int,
+        contrast: Scalar | None,
+        deviation: Scalar | None,
+    ) -> Solution:
+        data, seen, plan, noise = whole.data, whole.fidelity.seen, whole.plan, call.noise
+        grouped = Grouping(tuple(data.shape), 3 if data.shape[-3] == 3 and whole.shares_psf else 1)
+        problem = replace(
+            whole,
+            fidelity=fidelity(grouped(data), None if seen is None else grouped((seen > 0).to(data)), None, 2),
+            plan=plan.with_taps(grouped(plan.taps)),
+            penalty=copy(whole.penalty),
+            image_shape=(*grouped(data).shape[:2], *plan.shape),
+        )
+        problem.penalty.box = Box(*(None if side is None else grouped(side) for side in whole.penalty.box))
+
+        def each(name: str, value: Scalar) -> Tensor:
+            return grouped(per_problem(name, check_weight(name, value, zero=False), data, 2))
+
+        if noise is None or contrast is None:
+            found = levels(problem.filled().mean(1, keepdim=True), problem.plan.taps, 2)
+        if noise is None:
+            noise = Gaussian((found.noise * math.sqrt(grouped.colours)).view(*data.shape[:-3], -1, 1, 1))
+        unit = found.contrast if contrast is None else each("contrast", contrast)
+        typical = None if deviation is None else each("deviation", deviation)
+        x = self._run(Stages(problem, Profile(noise, data, grouped), unit, typical, call.autocast), stages)
+
+        x, unit = x.reshape(whole.image_shape), unit.view(*data.shape[:-3], -1, 1, 1)
+        misfit, count = whole.fidelity.value(plan.apply(x)), whole.each(stages, torch.long)
+        return whole.solution(
+            x, plan.taps, misfit, count, whole.each(True, torch.bool), whole.normalised(unit)
+        )

@@ -1,0 +1,100 @@
+"""The network inside each stage of `DeblurNet`. It never sees the blur, so it serves every PSF."""
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+SETTINGS = 9
+"""How many numbers describe a stage and its problem."""
+_LIMIT = 12.0
+"""Features stop here, so that a lamp far above the scene's contrast acts as any strong edge does."""
+_STEP_LAW = [
+    # The logarithms of how firmly a step holds the image and its gradient, in grey and then in colour, and of
+    # the units of the image and of a step. They start linear in 1, log noise and log sharpness.
+    [-0.55, -0.45, 0.8, 1.0, 0.1, -0.75],
+    [1.08, 1.7, 1.08, 1.7, 0.27, 0.42],
+    [0.5, 0.48, 0.5, 0.48, -0.1, -0.22],
+]
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+
+    def forward(self, x: Tensor, bias: Tensor) -> Tensor:
+        return self.second(self.first(x).add_(bias).relu_()).add_(x)
+
+
+class Denoiser(nn.Module):
+    """A U-Net on blocks of 2×2 pixels, with a level of half the size for each further one of `widths`.
+
+    It takes one opponent colour or three. Grey uses the part of the first and last layers that is for grey.
+    """
+
+    def __init__(self, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.widths, self.stride = tuple(widths), 2 ** len(widths)
+        self.head = nn.Conv2d(3 * 3 * 4, widths[0], 3, bias=False)
+        self.context = nn.Conv2d(2, widths[0], 1, bias=False)
+        self.block_widths = (*widths, *widths[-2::-1])
+        self.blocks = nn.ModuleList(map(_Block, self.block_widths))
+        pairs = list(itertools.pairwise(widths))
+        self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, 2, bias=False) for fine, coarse in pairs)
+        self.ups = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, 2, bias=False) for fine, coarse in pairs)
+        self.tail = nn.Conv2d(widths[0], 3 * 4 + 4, 3, padding=1, bias=False)
+        self.memory = nn.Parameter(torch.full((widths[0], 1, 1), 0.35))
+        self.embed = nn.Sequential(nn.Linear(SETTINGS, 64), nn.SiLU())
+        self.biases = nn.Linear(64, widths[0] + sum(self.block_widths))
+        self.law = nn.Parameter(torch.tensor(_STEP_LAW + [[0.0] * 6] * (SETTINGS - 3)))
+        self.bend = nn.Linear(64, len(_STEP_LAW[0]), bias=False)
+        with torch.no_grad():
+            self.tail.weight.mul_(0.05)
+            self.bend.weight.zero_()
+            self.biases.weight.mul_(0.2)
+
+    def schedule(self, settings: Tensor) -> Tensor:
+        """The six positive numbers of `_STEP_LAW`, along the first axis, for `settings` (N, SETTINGS)."""
+        logarithms = settings @ self.law + self.bend(self.embed(settings))
+        return logarithms.exp().mT[..., None, None, None]
+
+    def forward(
+        self, maps: Tensor, scale: Tensor, context: Tensor, settings: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """From `maps` (N, 3·colours, H, W) of each colour's image and two steps; and for each block,
+        the local `scale` of their units and two channels of `context`.
+
+        Returns a change in the steps' unit and a gain on either step, each (N, colours, H, W); and the `memory`
+        for the next stage.
+        """
+        colours = maps.shape[1] // 3
+        filters = self.head.weight.unflatten(1, (3, 3, 4))[:, :colours]
+        image = filters[:, :, :1] - filters[:, :, :1].mean((-3, -2, -1), keepdim=True)  # Blind to an offset.
+        filters = torch.cat([image, filters[:, :, 1:]], 2).flatten(1, 3)
+        blocks = functional.pixel_unshuffle(functional.pad(maps, (2,) * 4, "replicate"), 2)
+        x = functional.conv2d(blocks.contiguous(memory_format=torch.channels_last), filters)
+
+        first, *biases = self.biases(self.embed(settings))[..., None, None].split(
+            [self.widths[0], *self.block_widths], 1
+        )
+        x = functional.hardtanh(x / scale, -_LIMIT, _LIMIT) + self.context(context).add_(first)
+        x, skips = x if memory is None else torch.addcmul(x, memory, self.memory), []
+        layers = zip(self.blocks, biases, strict=True)
+        for down, (block, bias) in zip(self.downs, layers, strict=False):
+            skips.append(block(x, bias))
+            x = down(skips[-1])
+        for block, bias in layers:
+            x = block(x, bias)
+            if skips:
+                x = self.ups[len(skips) - 1](x).add_(skips.pop())
+
+        change, gains = self.tail(x).split([12, 4], 1)
+        gains = torch.cat([gains, gains[:, 2:]], 1) if colours == 3 else gains[:, :2]  # Colours share theirs.
+        timid, bold = (
+            functional.interpolate(gains.contiguous(), scale_factor=2.0).unflatten(1, (-1, 2)).unbind(2)
+        )
+        return functional.pixel_shuffle((change[:, : 4 * colours] * scale).contiguous(), 2), timid, bold, x

@@ -1,0 +1,166 @@
+"""The steps of `DeblurNet`: total variation for a start, and then stages that each return to the data.
+
+A stage asks what the data would change in the image, timidly and boldly, and lets the network decide how much
+of that is noise. Everything that the network sees is in units of the image's contrast.
+"""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchstls._tensors import is_uniform, power, root, tiny
+from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.regularizers.norms import TV
+from torchstls.solvers.admm import image_steps, tv_weight
+from torchstls.solvers.core.fidelity import fidelity
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.deblur_net.denoiser import Denoiser
+from torchstls.solvers.deblur_net.profile import Profile, band_mean, geometric_mean
+from torchstls.transforms.colour import mix, opponent
+from torchstls.transforms.padding import extend
+from torchstls.transforms.pyramid import inpainted, softened
+
+_TRAINED_NOISE = (0.004, 4.0)
+"""The range of noise that the network knows, over the contrast."""
+_START_STEPS = 8
+_BOLDNESS = 8
+"""The bold step holds the image this many times less firmly."""
+
+
+class Stages:
+    """For a `problem` whose fidelity says only which pixels are seen. Problems lie along one batch axis.
+
+    Its channels are one grey or three colours. `contrast` and `noise` have one value for each problem; `noise`
+    is the typical one of the profile's deviations.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        profile: Profile,
+        contrast: Tensor,
+        noise: Tensor | None,
+        autocast: torch.dtype | None,
+    ) -> None:
+        self.autocast = autocast
+        plan, data = problem.plan, problem.data
+        assert isinstance(plan, ConvolutionPlan)
+        self.problem, self.plan, self.profile, self.colours = problem, plan, profile, data.shape[-3]
+        self.axes, self.gain = opponent(data, self.colours), root(plan.peak_power())
+        self.unit = contrast * math.sqrt(self.colours)  # The contrast of the first opponent colour.
+        self.seen = data.new_ones(()) if problem.fidelity.seen is None else problem.fidelity.seen
+        self.filled = inpainted(data, None if problem.fidelity.seen is None else self.seen > 0, 2)
+        self.response = power(plan.spectrum) / self.gain**2
+        self.descent = (plan.spectrum.conj() / -(self.gain**2)).resolve_conj()
+        self.roughness = plan.fourier.roughness(data)
+
+        self.deviation = self._deviation(softened(self.filled, 2, 2))
+        self.typical = geometric_mean(self.deviation, self.seen, 3) if noise is None else noise
+        spectrum = profile.spectrum(plan.frame.grid)
+        band = spectrum if is_uniform(spectrum, 2) else band_mean(spectrum, self.response, self.roughness)
+        self.spectrum, self.band = spectrum / band[:, :1], band / band[:, :1]
+        self.level = (self.typical * band[:, :1].sqrt() / self.unit).clamp(1e-6, 1e4)
+
+    def _deviation(self, prediction: Tensor) -> Tensor:
+        return root(
+            self.profile.deviation(prediction).clamp_max(1 / tiny(prediction)).square().mean(-3, True)
+        )
+
+    def _ratio(self, deviation: Tensor) -> Tensor:
+        """Each pixel's noise over the typical noise, on the image."""
+        ratio = (deviation / self.typical).clamp(1 / 16, 16)
+        return ratio if is_uniform(ratio, 2) else self.plan.guess(ratio.expand(-1, -1, *self.plan.out_shape))
+
+    def start(self, fused: bool) -> Tensor:
+        """A few steps of total variation, on the grid. They fill in what is hidden, clipped or past the frame."""
+        problem, weight = self.problem, tv_weight(self.level) * self.unit * self.gain
+        penalty = TV(joint=self.colours == 3).bind(problem.zeros(), 2, self.plan.boundary)
+        penalty.box, penalty.fused = problem.penalty.box, fused
+        local = weight * tv_weight(self._ratio(self.deviation)) / tv_weight(1.0)
+        penalty.weigh_like(local, 2)
+        self.fidelity = fidelity(problem.data, problem.fidelity.seen, self.profile.white(self.deviation), 2)
+        start = replace(
+            problem,
+            fidelity=self.fidelity,
+            penalty=penalty,
+            weight=local,
+            initial=self.plan.guess(self.filled) / self.gain,
+        )
+        return self._on_grid(image_steps(start, 1.5 * weight * self.gain / self.unit, _START_STEPS))
+
+    def _on_grid(self, x: Tensor) -> Tensor:
+        frame = self.plan.frame
+        return frame.extend(x) if frame.overhangs else extend(x, frame.before, frame.grid, "reflexive")
+
+    def _predict(self, x: Tensor) -> Tensor:
+        return self.plan.frame.output(self.plan.fourier.filter(x, self.plan.spectrum))
+
+    def feasible(self, x: Tensor) -> Tensor:
+        frame, box = self.plan.frame, self.problem.penalty.box
+        if frame.has_margin:
+            return frame.extend(box.project(frame.image(x)))
+        return self._on_grid(box.project(frame.image(x))) if box else x
+
+    def _context(self, prediction: Tensor, stride: int) -> tuple[Tensor, Tensor]:
+        """For each block of the padded grid: the local scale of the noise; its logarithm and the unseen light."""
+        plan, data, high = self.plan, self.problem.data, self.profile.high
+        counts = (self.seen * (1 if high is None else data < high)).expand_as(data).mean(-3, True)
+        cover = plan.fourier.filter(plan.frame.place_output(counts), plan.spectrum.conj() / self.gain)
+        ratio = self._ratio(self._deviation(prediction)).log()
+        ratio = (
+            ratio.expand_as(cover)
+            if is_uniform(ratio, 2)
+            else extend(ratio, plan.frame.before, plan.frame.grid, "reflexive")
+        )
+        context = functional.avg_pool2d(_padded(torch.cat([ratio, 1 - cover], 1), stride), 2)
+        return (context[:, :1] / 2).exp(), context.contiguous(memory_format=torch.channels_last)
+
+    def _settings(self, stage: int, stages: int) -> Tensor:
+        fourier, level = self.plan.fourier, self.level.clamp(*_TRAINED_NOISE)
+        sharpness = (fourier.total(self.response) / math.prod(fourier.shape)).clamp(1e-3, 1)
+        tilt = geometric_mean(self.spectrum[:, :1], self.roughness, 2).log().clamp(-6, 6) / 3
+        colour_noise = self.band[:, -1:].log().clamp(-4, 4) / 2
+        numbers = [self.colours // 3, 1 / (stage + 1), 1 / (stages - stage + 1), stage == stages]
+        columns = [torch.ones_like(level), level.log(), sharpness.log() + 3, tilt, colour_noise]
+        columns += [level.new_full((), float(number)) for number in numbers]
+        return torch.stack([column.expand_as(level) for column in columns], -1).view(len(level), -1)
+
+    def pull(self, x: Tensor) -> Tensor:
+        """The spectrum of Aᵀ(b - Ax) in opponent colours, for a blur of gain 1."""
+        residual = mix(self.axes.mT, self.fidelity.gradient(self._predict(x)))
+        return self.plan.fourier.forward(self.plan.frame.place_output(residual)) * self.descent
+
+    def in_channels(self, x: Tensor) -> Tensor:
+        return mix(self.axes, x)
+
+    def run(self, network: Denoiser, stages: int, fused: bool) -> Tensor:
+        """The stages, and then one more timid step."""
+        fourier, x, memory = self.plan.fourier, self.start(fused), None
+        scale, context = (part.to(network.law) for part in self._context(self._predict(x), network.stride))
+        beyond = self.spectrum * (self.level / self.level.clamp(*_TRAINED_NOISE)) ** 2
+        for stage in range(stages + 1):
+            settings = self._settings(stage, stages).to(network.law)
+            *holds, image_unit, step_unit = network.schedule(settings).to(x)
+            grey, colour = (torch.addcmul(*holds[k : k + 2], self.roughness) for k in (0, 2))
+            stiffness = (torch.cat([grey, colour, colour], 1) if self.colours == 3 else grey) * beyond
+            pull = self.pull(x)
+            step = fourier.inverse(pull * (self.response + stiffness).reciprocal())
+            if stage < stages:
+                bolder = fourier.inverse(pull * (self.response + stiffness / _BOLDNESS).reciprocal()) - step
+                image_unit, step_unit = (unit * self.unit / self.gain for unit in (image_unit, step_unit))
+                maps = [(mix(self.axes.mT, x) + step) / image_unit, step / step_unit, bolder / step_unit]
+                padded = _padded(torch.stack(maps, 2).flatten(1, 2), network.stride).to(network.law)
+                with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
+                    *answer, memory = network(padded, scale, context, settings, memory)
+                change, timid, bold = (part[..., : x.shape[-2], : x.shape[-1]].to(x) for part in answer)
+                step = torch.addcmul(step, step, timid).addcmul(bolder, bold).addcmul(change, step_unit)
+            x = self.feasible(x + self.in_channels(step))
+        return self.plan.frame.image(x)
+
+
+def _padded(x: Tensor, stride: int) -> Tensor:
+    return functional.pad(x, (0, -x.shape[-1] % stride, 0, -x.shape[-2] % stride), "replicate")

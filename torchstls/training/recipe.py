@@ -1,0 +1,211 @@
+"""Train a `DeblurNet`: `python -m torchstls.training configs/network.toml`, also under `torchrun`.
+
+Each batch depends only on the seed, the step and the rank, so an interruption does not change the result.
+"""
+
+import glob
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributed, nn
+
+from torchstls.operators.blurs import PeriodicBlur
+from torchstls.solvers.deblur_net import WIDTHS, DeblurNet
+from torchstls.training.simulation import Sample, Simulation
+
+_FORMAT = 1
+_STAGES = {2: 0.15, 3: 0.2, 4: 0.52, 6: 0.07, 8: 0.06}
+"""How often each number of stages is trained."""
+_WARM_UP = 60
+_VALIDATION = ("white", "white", "white", "white", "photons", "smoothed", "jpeg", "night")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The keys of a config file; `configs/network.toml` explains each."""
+
+    images: Sequence[str] = ()
+    output: str = "runs/network.npz"
+    start: str = ""
+    widths: Sequence[int] = WIDTHS
+    steps: int = 10000
+    batch_size: int = 6
+    crop: int = 64
+    learning_rate: float = 0.01
+    save_every: int = 250
+    seed: int = 0
+    format: int = _FORMAT
+
+    @staticmethod
+    def read(path: Path) -> "Recipe":
+        from torchstls.io.config import check_keys, read_toml
+
+        table, usual = read_toml(path), Recipe()
+        check_keys(table, [field.name for field in fields(Recipe)], str(path))
+        for key, value in table.items():
+            default = getattr(usual, key)
+            kinds = {tuple: list, float: int | float}.get(type(default), type(default))
+            if not isinstance(value, kinds) or isinstance(value, bool):  # type: ignore[arg-type]
+                raise ValueError(f"{path}: {key} must be of the same kind as {default!r}, not {value!r}")
+            if isinstance(value, int | float) and not (value > 0 or (key, value) == ("seed", 0)):
+                raise ValueError(f"{path}: {key} must be positive, not {value}")
+        if table.get("format", _FORMAT) > _FORMAT:
+            raise ValueError(f"{path} has format {table['format']}, which needs a later release of torchstls")
+        return Recipe(**table)
+
+
+def error(network: DeblurNet, sample: Sample, stages: int = 4) -> Tensor:
+    """The mean over the batch of the squared error in dB, in units of the contrast, as a screen shows it.
+
+    A floor keeps the crops that are nearly blank from counting for more than they do in a whole picture.
+    """
+    sharp, data, psf, noise, mask, contrast, judged = sample
+    x = network(data, PeriodicBlur(psf), noise=noise, mask=mask, contrast=contrast, stages=stages).image
+    difference = torch.where(sharp > 1, x.clamp_max(1) - 1, x - sharp) / contrast.view(-1, 1, 1, 1)
+    squares = (difference.square() * judged).mean((1, 2, 3)) / judged.float().mean((1, 2, 3))
+    return 10 * (squares + 0.04).log10().mean()
+
+
+def train(recipe: Recipe) -> DeblurNet:
+    """Train, or go on from the checkpoint beside the output. One image in ten is held out for validation."""
+    from tqdm import tqdm
+
+    rank, device = _join()
+    images = _read(recipe.images)
+    held_out = Simulation(images[::10], recipe.crop)
+    validation = [_moved(held_out.draw((1, k), 12, kind), device) for k, kind in enumerate(_VALIDATION)]
+    simulation = Simulation([x for k, x in enumerate(images) if k % 10] or images, recipe.crop)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(recipe.seed)
+        start: Any = {"": False, "shipped": True}.get(recipe.start, recipe.start)
+        network = DeblurNet(start, widths=tuple(recipe.widths)).to(device)
+    optimiser, checkpoint = _Optimiser(network), Path(recipe.output).with_suffix(".pt")
+    done, curve = _resume(checkpoint, network, optimiser)
+
+    progress = tqdm(
+        range(done, recipe.steps), initial=done, total=recipe.steps, disable=rank > 0, mininterval=2
+    )
+    for step in progress:
+        stages = np.random.default_rng((recipe.seed, step)).choice(list(_STAGES), p=list(_STAGES.values()))
+        sample = _moved(simulation.draw((2, recipe.seed, step, rank), recipe.batch_size), device)
+        network.zero_grad()
+        error(network, sample, int(stages)).backward()
+        # The rate rises, holds, and falls to zero over the last two thirds.
+        optimiser.step(recipe.learning_rate * min((step + 1) / _WARM_UP, 1, 1.5 * (1 - step / recipe.steps)))
+        if rank == 0 and ((step + 1) % recipe.save_every == 0 or step + 1 == recipe.steps):
+            with torch.no_grad():
+                curve.append((step + 1, [round(float(error(network, one)), 3) for one in validation]))
+            progress.write(f"step {step + 1}: validation error {np.mean(curve[-1][1]):.3f} dB {curve[-1][1]}")
+            _save(checkpoint, Path(recipe.output), network, optimiser, curve)
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+    return network
+
+
+class _Optimiser:
+    """Muon (Jordan et al., 2024) for the inner filters, and Adam for the rest.
+
+    torch's own Muon works in bfloat16, which on many CPUs takes a third as long as the gradient does.
+    """
+
+    def __init__(self, network: DeblurNet) -> None:
+        named = dict(network.denoiser.named_parameters())
+        self.parameters, tail = list(named.values()), named.pop("tail.weight")
+        self.filters = [named.pop(name) for name, x in list(named.items()) if x.ndim == 4 and x.shape[-1] > 1]
+        self.momenta = [torch.zeros_like(x) for x in self.filters]
+        self.adam = torch.optim.Adam(
+            [{"params": [tail], "share": 0.04}, {"params": list(named.values()), "share": 0.3}]
+        )
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        if distributed.is_initialized():
+            for parameter in self.parameters:
+                distributed.all_reduce(parameter.grad)
+        if not nn.utils.clip_grad_norm_(self.parameters, 2.0).isfinite():
+            return
+        for weight, momentum in zip(self.filters, self.momenta, strict=True):
+            assert weight.grad is not None
+            ahead = weight.grad.lerp(momentum.lerp_(weight.grad, 0.05), 0.95)
+            weight.mul_(1 - 0.03 * rate).sub_(_orthogonal(ahead.flatten(1)).view(weight.shape), alpha=rate)
+        for group in self.adam.param_groups:
+            group["lr"] = rate * group["share"]
+        self.adam.step()
+
+
+def _orthogonal(wide: Tensor) -> Tensor:
+    """The matrix with its singular values moved near to 1, by Newton-Schulz steps."""
+    x = wide / (wide.norm() + 1e-12)
+    for _ in range(5):
+        gram = x @ x.mT
+        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
+    return x
+
+
+def _join() -> tuple[int, torch.device]:
+    """This process's rank and device."""
+    cuda = torch.cuda.is_available()
+    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if cuda else torch.device("cpu")
+    if not distributed.is_torchelastic_launched():
+        return 0, device
+    distributed.init_process_group("nccl" if cuda else "gloo", device_id=device if cuda else None)
+    return distributed.get_rank(), device
+
+
+def _moved(sample: Sample, device: torch.device) -> Sample:
+    return Sample(*(part.to(device) for part in sample))  # type: ignore[arg-type]
+
+
+def _read(patterns: Sequence[str]) -> list[Tensor]:
+    from torchstls.io import read_image
+    from torchstls.io.colour import white_level
+
+    if not patterns:
+        raise ValueError('name the photographs to train on, as in images = ["photos/*.png"]')
+    images = []
+    for pattern in patterns:
+        if not (paths := sorted(glob.glob(pattern, recursive=True))):
+            raise ValueError(f"no image matches {pattern}")
+        for picture in map(read_image, paths):
+            pixels = torch.from_numpy(picture.pixels.astype(np.float32)) / white_level(picture)
+            images.append(pixels.reshape(-1, *pixels.shape[-2:]))
+    return images
+
+
+def _resume(path: Path, network: DeblurNet, optimiser: _Optimiser) -> tuple[int, list[Any]]:
+    if not path.exists():
+        return 0, []
+    try:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+        if stored["format"] > _FORMAT:
+            raise ValueError("it needs a later release")
+        network.load_state_dict(stored["network"])
+        optimiser.adam.load_state_dict(stored["adam"])
+        for momentum, kept in zip(optimiser.momenta, stored["momenta"], strict=True):
+            momentum.copy_(kept)
+        return stored["curve"][-1][0], stored["curve"]
+    except Exception as cause:
+        raise ValueError(
+            f"{path} is not a checkpoint of this network; move it, or name another output"
+        ) from cause
+
+
+def _save(
+    checkpoint: Path, output: Path, network: DeblurNet, optimiser: _Optimiser, curve: list[Any]
+) -> None:
+    from torchstls.io.atomic import atomic_write
+
+    state = {
+        "network": network.state_dict(),
+        "adam": optimiser.adam.state_dict(),
+        "momenta": optimiser.momenta,
+    }
+    with atomic_write(checkpoint, overwrite=True) as file:
+        torch.save({"format": _FORMAT, "curve": curve, **state}, file)
+    with atomic_write(output, overwrite=True) as file:
+        network.save(file)

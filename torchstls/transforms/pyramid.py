@@ -1,0 +1,67 @@
+"""Local means and interpolation by blocks, in one to three dimensions. Blocks start at the first pixel."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchstls._tensors import Shape, space
+from torchstls.transforms.padding import extend
+
+
+def blocks(x: Tensor, side: int, ndim: int) -> Tensor:
+    """(..., *blocks, pixels in a block), with the last blocks filled by mirroring."""
+    shape = x.shape[-ndim:]
+    x = extend(x, (0,) * ndim, tuple(-(-n // side) * side for n in shape), "reflexive")
+    for _ in range(ndim):
+        x = x.unfold(-ndim, side, side)
+    return x.flatten(-ndim)
+
+
+def shrunk(x: Tensor, side: int, ndim: int) -> Tensor:
+    """The mean of each block."""
+    for axis in space(ndim):
+        n = x.shape[axis]
+        x = extend(x, (0,) * -axis, (-(-n // side) * side, *x.shape[x.ndim + axis + 1 :]), "reflexive")
+        x = x.unflatten(axis, (-1, side)).mean(axis)
+    return x
+
+
+def enlarged(x: Tensor, side: int, shape: Shape) -> Tensor:
+    """Values at the centres of blocks, interpolated linearly to the pixels."""
+    ndim = len(shape)
+    flat, mode = x.reshape(-1, 1, *x.shape[-ndim:]), ("linear", "bilinear", "trilinear")[ndim - 1]
+    fine = functional.interpolate(flat, scale_factor=float(side), mode=mode)
+    return fine[(..., *map(slice, shape))].reshape(*x.shape[:-ndim], *shape)
+
+
+def windows(x: Tensor, reach: int, axis: int) -> Tensor:
+    """Each value's neighbours out to `reach` along `axis`, mirrored at the ends, along a new last axis."""
+    before = (reach, *[0] * (-1 - axis))
+    shape = (x.shape[axis] + 2 * reach, *x.shape[x.ndim + axis + 1 :])
+    return extend(x, before, shape, "reflexive").unfold(axis, 2 * reach + 1, 1)
+
+
+def softened(x: Tensor, ndim: int, times: int = 1) -> Tensor:
+    """The mean of three neighbours along each axis, so many `times`."""
+    for axis in space(ndim) * times:
+        left, middle, right = windows(x, 1, axis).unbind(-1)
+        x = (left + middle).add_(right).div_(3)
+    return x
+
+
+def inpainted(x: Tensor, seen: Tensor | None, ndim: int) -> Tensor:
+    """`x`, where each pixel that was not `seen` has the mean of the nearest that were. It may hold NaN there."""
+    if seen is None:
+        return x
+    return torch.where(seen, x, _nearby(torch.where(seen, x, 0), seen.to(x.dtype).expand_as(x), ndim))
+
+
+def _nearby(sums: Tensor, weights: Tensor, ndim: int) -> Tensor:
+    """Weighted means of the neighbours, which fall back on those of larger blocks where there are few."""
+    shape, both = tuple(sums.shape[-ndim:]), torch.stack([sums, weights])
+    if max(shape) <= 4:
+        sums, weights = both.mean(space(ndim), keepdim=True)
+        return (sums / (weights + 1e-12)).expand(*sums.shape[:-ndim], *shape)
+    coarse = enlarged(_nearby(*shrunk(both, 4, ndim), ndim), 4, shape)  # type: ignore[call-arg]
+    sums, weights = softened(both, ndim)
+    return (sums + 1e-3 * coarse) / (weights + 1e-3)
