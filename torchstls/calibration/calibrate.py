@@ -1,16 +1,15 @@
 """From an image and a rough PSF to a `Calibration`."""
 
 import math
-import warnings
 from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchstls._arrays import device_of, working_type
+from torchstls._arrays import working_type
 from torchstls._tensors import Shape, no_autocast, space
-from torchstls.calibration import survey
+from torchstls.calibration import notices, survey
 from torchstls.calibration.estimate import Group, estimate
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.record import Calibration, Estimates
@@ -40,9 +39,14 @@ def given_psf(psf: Any, settings: Settings) -> Tensor:
 
 @torch.no_grad()
 def calibrate(image: Any, psf: Any, mask: Any, settings: Settings, network: nn.Module | None) -> Calibration:
-    ndim, taps = settings.ndim, given_psf(psf, settings)
-    batch = batch_of(image, mask, settings, tuple(taps.shape[:-ndim]))
-    raw = taps.to(device_of(batch.image), working_type(batch.image))
+    taps = given_psf(psf, settings)
+    batch = batch_of(image, mask, settings, tuple(taps.shape[: -settings.ndim]))
+    return calibrate_batch(batch, taps, settings, network)
+
+
+@torch.no_grad()
+def calibrate_batch(batch: Batch, taps: Tensor, settings: Settings, network: nn.Module | None) -> Calibration:
+    ndim, raw = settings.ndim, taps.to(batch.device, working_type(batch.image))
     raw = raw.expand(*batch.shape, *taps.shape[-ndim:]).reshape(-1, *taps.shape[-ndim:])
     with no_autocast(raw):
         census, psf_noise = survey.census(batch), batch.each("psf_noise", settings.psf_noise, raw)
@@ -57,7 +61,7 @@ def calibrate(image: Any, psf: Any, mask: Any, settings: Settings, network: nn.M
             found[parts[0]] = estimate(
                 Group(batch, parts, size, *own, trusted[index], has_lamps), settings, network
             )
-    return _joined(batch, groups, found, tuple(taps.shape))
+    return joined(batch, groups, found, tuple(taps.shape))
 
 
 def _groups(
@@ -86,10 +90,10 @@ def _groups(
             raise ValueError("the mask hides every pixel of an image; it is true at the bad pixels only")
         if off_centre and (offset := tuple(numbers[ndim:])) not in warned:
             warned.add(offset)
-            warnings.warn(
+            notices.warn(
                 f"the PSF's light lies {offset} pixels from its centre, so the result is moved the other way; "
                 "recenter=True (--recenter) keeps the picture in place",
-                stacklevel=5,
+                stacklevel=7,
             )
         by_size[
             tuple(
@@ -107,7 +111,7 @@ def _rung(extent: int, size: int) -> int:
     return size if size >= extent else _rung(extent, size // 4 * 6 + 1)
 
 
-def _joined(batch: Batch, groups: list[tuple[Shape, list[int]]], found: Any, psf_shape: Shape) -> Calibration:
+def joined(batch: Batch, groups: list[tuple[Shape, list[int]]], found: Any, psf_shape: Shape) -> Calibration:
     order = [k for _, parts in groups for k in parts]
     pieces = [found[parts[0]][0] for _, parts in groups]
     choices = [choice for _, parts in groups for choice in found[parts[0]][1]]

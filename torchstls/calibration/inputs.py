@@ -1,7 +1,8 @@
 """An image with what it states of its own pixels, checked and laid out as a list of independent parts."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +13,11 @@ from torch import Tensor
 from torchstls._arrays import Array, as_array, device_of, to_tensor
 from torchstls._tensors import Scalar, Shape, batch_shape, broadcasts, check_weight, per_problem
 
+_AT_ONCE = 2**22
+"""About how many values `Batch.map` has in memory."""
+
+Window = Sequence[range]
+
 
 class Pixels(NamedTuple):
     """Tensors (parts, channels, *space) on the image's device."""
@@ -21,6 +27,22 @@ class Pixels(NamedTuple):
     seen: Tensor
     deviation: Tensor | None
     """The noise of each pixel, if that is stated."""
+
+    @staticmethod
+    def of(device: torch.device, image: Array, deviation: Array | None, *masks: Array) -> "Pixels":
+        values = to_tensor(image).to(device)
+        seen = torch.ones_like(values, dtype=torch.bool)
+        for mask in masks:
+            seen = seen & (to_tensor(mask).to(device) == 0)
+        if deviation is None:
+            return Pixels(torch.where(seen, values, 0), seen, None)
+        noise = to_tensor(deviation).to(values)
+        seen = seen & (noise >= 0) & (noise < math.inf)
+        return Pixels(torch.where(seen, values, 0), seen, torch.where(seen, noise, 0))
+
+
+Measure = Callable[[Pixels], Tensor]
+"""It gives (parts, channels, ...), and takes each channel by itself."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,8 @@ class Batch:
     """The axes of the batch, and one more for the channels if each has its own PSF, or else of length 1."""
     lead: Shape
     """The axes before space that the result has."""
+    device: torch.device
+    """Where pixels go as they are read."""
 
     @staticmethod
     def of(
@@ -72,48 +96,31 @@ class Batch:
         )
         deviation = stated_deviation if deviation is None else deviation
         spread = None if deviation is None else laid_out(as_array(deviation, "noise", 0), "noise")
-        return Batch(laid_out(pixels, "image"), bad, spread, shape, lead)
+        return Batch(laid_out(pixels, "image"), bad, spread, shape, lead, device_of(pixels))
 
     @property
     def size(self) -> Shape:
         return tuple(self.image.shape[2:])
 
-    def read(self, parts: Sequence[int], window: Sequence[range]) -> Pixels:
+    def read(self, parts: Sequence[int], window: Window) -> Pixels:
         """These parts within a window, which wraps round the image's edges."""
-        device = device_of(self.image)
+        return Pixels.of(self.device, *self._cut(parts, range(self.image.shape[1]), *window))
 
-        def taken(array: Array) -> Tensor:
-            ranges: list[Sequence[int]] = [parts, range(array.shape[1]), *window]
-            is_run = [
-                list(at) == list(range(at[0], at[0] + len(at))) if k == 0 else True
-                for k, at in enumerate(ranges)
-            ]
-            is_view = [
-                run and at[0] >= 0 and at[-1] < n
-                for run, at, n in zip(is_run, ranges, array.shape, strict=True)
-            ]
-            views = (
-                slice(at[0], at[-1] + 1, getattr(at, "step", 1)) if view else slice(None)
-                for at, view in zip(ranges, is_view, strict=True)
-            )
-            sizes, array = array.shape, array[tuple(views)]
-            for axis in (axis for axis, view in enumerate(is_view) if not view):
-                index: Any = [k % sizes[axis] for k in ranges[axis]]
-                array = array[
-                    (slice(None),) * axis
-                    + (torch.tensor(index, device=array.device) if isinstance(array, Tensor) else index,)
-                ]
-            return to_tensor(array).to(device)
+    def map(self, parts: Sequence[int], measures: Sequence[tuple[Measure, Window]]) -> list[Tensor]:
+        """Each measure of its window, from as many parts and channels at a time as memory allows."""
+        channels = range(self.image.shape[1])
+        planes = max(_AT_ONCE // max(math.prod(map(len, window)) for _, window in measures), 1)
+        rows, columns = _pieces(parts, max(planes // len(channels), 1)), _pieces(channels, planes)
+        cuts = itertools.product(measures, rows, columns)
+        found = iter(self._measure((measure, self._cut(*some, *window)) for (measure, window), *some in cuts))
+        return [torch.cat([torch.cat([next(found) for _ in columns], 1) for _ in rows]) for _ in measures]
 
-        values = taken(self.image)
-        seen = torch.ones_like(values, dtype=torch.bool)
-        for mask in self.masks:
-            seen = seen & (taken(mask) == 0)
-        deviation = None if self.deviation is None else taken(self.deviation).to(values)
-        if deviation is not None:
-            seen = seen & (deviation >= 0) & (deviation < math.inf)
-            deviation = torch.where(seen, deviation, 0)
-        return Pixels(torch.where(seen, values, 0), seen, deviation)
+    def _measure(self, cuts: Iterable[tuple[Measure, list[Any]]]) -> list[Tensor]:
+        return [measure(Pixels.of(self.device, *arrays)) for measure, arrays in cuts]
+
+    def _cut(self, *places: Sequence[int]) -> list[Any]:
+        """The arguments of `Pixels.of`, at these places along each axis."""
+        return [None if x is None else _taken(x, places) for x in (self.image, self.deviation, *self.masks)]
 
     def each(self, name: str, value: Scalar | None, like: Tensor) -> Tensor | None:
         """For each part, a setting that has one value in all or one for each problem."""
@@ -126,6 +133,27 @@ class Batch:
         )
         spread = like.new_empty(()).expand(self.shape)
         return per_problem(name, given, spread, 0).detach().expand(self.shape).flatten()
+
+
+def _pieces(places: Sequence[int], most: int) -> list[Sequence[int]]:
+    return [places[at : at + most] for at in range(0, len(places), most)]
+
+
+def _taken(array: Any, places: Sequence[Sequence[int]]) -> Array:
+    """A view along each axis where that will do, and a copy of no more than is asked for along the others."""
+    shape, views = array.shape, list(map(_as_slice, places, array.shape))
+    array = array[tuple(view or slice(None) for view in views)]
+    for axis in (axis for axis, view in enumerate(views) if view is None):
+        wrapped = [k % shape[axis] for k in places[axis]]
+        index = torch.tensor(wrapped, device=array.device) if isinstance(array, Tensor) else wrapped
+        array = array[(*[slice(None)] * axis, index)]
+    return array
+
+
+def _as_slice(places: Sequence[int], length: int) -> slice | None:
+    run = places if isinstance(places, range) else range(places[0], places[0] + len(places))
+    is_run = run is places or list(run) == list(places)
+    return slice(run.start, run.stop, run.step) if is_run and run[0] >= 0 and run[-1] < length else None
 
 
 def unpack(image: Any) -> tuple[Any, Any, Any]:

@@ -36,10 +36,10 @@ class Layers(NamedTuple):
 
 
 def batch_of(image: Any, mask: Any, settings: Settings, psf_lead: Shape) -> Batch:
-    return Batch.of(image, settings.ndim, psf_lead, (settings.mask, mask), _deviation_map(image, settings))
+    return Batch.of(image, settings.ndim, psf_lead, (settings.mask, mask), deviation_map(image, settings))
 
 
-def _deviation_map(image: Any, settings: Settings) -> Any:
+def deviation_map(image: Any, settings: Settings) -> Any:
     core, ndim = Layers.of(settings).core, settings.ndim
     if core is None:
         return settings.noise if is_map(settings.noise, image, ndim) else None

@@ -1,38 +1,63 @@
 """`restore` for Dask and Zarr arrays that are larger than memory."""
 
-import itertools
+import copy
 import math
+import sys
+import uuid
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
-from torchstls._arrays import to_tensor
-from torchstls._tensors import Shape, check_choice, check_count
+from torchstls._arrays import to_tensor, working_type
+from torchstls._tensors import Shape, check_count
+from torchstls.calibration import notices
+from torchstls.calibration.calibrate import calibrate_batch, given_psf, joined
+from torchstls.calibration.inputs import Batch, is_map, unpack
+from torchstls.calibration.record import Calibration, Choice, Estimates
+from torchstls.calibration.settings import Boundary, Settings
+from torchstls.calibration.stated import deviation_map
 from torchstls.restoration import tiles
-from torchstls.restoration.calibration import Calibration, calibrate
-from torchstls.restoration.deconvolve import deconvolve
-from torchstls.restoration.network import STRIDE
+from torchstls.restoration.restorer import Restorer, spread
 
 try:
     import dask.array as da
+    from dask.graph_manipulation import bind
 except ImportError as error:
     raise ImportError('this module needs Dask; install it with `pip install "dask[array]" zarr`') from error
 
-__all__ = ["restore"]
+from torchstls.integrations._lazy import (
+    LazyBatch,
+    Place,
+    as_lazy,
+    cut,
+    map_tiles,
+    node,
+    outline,
+    with_noise_at,
+)
+
+__all__ = ["calibrate", "restore"]
 
 _SIDE = {1: 1 << 20, 2: 1024, 3: 128}
-"""By the number of axes, the side of a window to estimate from, and of a tile unless one is given."""
+"""By the number of axes, the side of a tile unless one is given."""
+_WHOLE = 1 << 24
+"""An image of up to this many values is handed whole to the task that calibrates it."""
 
-_WHOLE = 1 << 22
-"""An image of up to this many pixels is estimated from all of them."""
+Found = tuple[Estimates, tuple[Choice, ...]]
+"""The calibration of one image's parts."""
 
 
 def restore(
     image: Any,
     psf: Any,
     *,
-    boundary: str = "unknown",
+    boundary: Boundary = "unknown",
     ndim: int = 2,
     bounds: tuple[float | None, float | None] | None = None,
     mask: Any = None,
@@ -44,134 +69,235 @@ def restore(
 ) -> da.Array:
     """The restored image as a lazy array with the chunks of `image`, in float32, or float64 for float64.
 
-    Each independent image gets one estimate of its noise, weight and PSF, from the most detailed of a few
-    windows. All its tiles share that estimate, and overlap so that no seam shows.
+    Each independent image is calibrated as `ts.restore` would, from the same pixels. All its tiles share that
+    calibration, and overlap so that no seam shows.
 
     Args:
         image: A Dask or Zarr array, or anything else that Dask can slice, with axes as in `ts.restore`.
-        psf: One PSF for all the images, or one for each channel, in memory.
+        psf: In memory, as in `ts.restore`; or a `Calibration`, and then nothing is read until it is computed.
         boundary, ndim, bounds, fused: As in `ts.restore`.
         mask: True at bad pixels. It broadcasts to the image, and may be lazy too.
         tile: About how many pixels one task restores along each axis of space.
-        overlap: How far a tile reaches into its neighbours. By default the first estimate is made now to
-            find that out, so a bad argument raises now. With a number, nothing is read until it is computed.
+        overlap: How far a tile reaches into its neighbours. By default the first image is calibrated now to
+            find that out, so bad data raise now. With a number, nothing is read until it is computed.
         device: Where each worker solves.
-        estimation: `noise`, `psf_noise`, `weight`, `recenter`, `psf_frames` and `prior`, as in `ts.restore`.
+        estimation: Any other argument of `ts.restore`. A map of the `noise` may be lazy.
     """
-    check_choice("ndim", ndim, tuple(_SIDE))
-    check_choice("boundary", boundary, ("unknown", "periodic", "reflexive", "zero"))
-    given, taps = _lazy(image), psf.numpy(force=True) if isinstance(psf, torch.Tensor) else np.asarray(psf)
-    if given.ndim < ndim or not given.size > 0:
-        raise ValueError(f"the image needs at least {ndim} axes of known, non-zero length, not {given.shape}")
-    if not ndim <= taps.ndim - bool(estimation.get("psf_frames")) <= ndim + 1:
-        raise ValueError(f"the PSF needs {ndim} axes, or one more for channels, but has shape {taps.shape}")
-    layers = [given] if mask is None else [given, da.broadcast_to(_lazy(mask).astype(bool), given.shape)]
-
-    estimates = _estimates(layers, taps, ndim, device, estimation)
+    settings = Settings(boundary=boundary, ndim=ndim, bounds=bounds, fused=fused, **estimation)
+    side = _SIDE[ndim] if tile is None else check_count("tile", tile)
+    job, layers = _Job.of(image, psf, mask, settings, torch.device(device))
+    given, count = layers[0], math.prod(job.shape[:-1])
+    if overlap is None and not job.known:
+        first = _calibrations(job, layers).blocks[(0,) * given.ndim].compute()
+        job = replace(job, known={0: _told(first)[0]})
     if overlap is None:
-        margin = estimates.blocks[(0,) * given.ndim].compute().item().margin
+        sizes = [choice.size for _, choices in job.known.values() for choice in choices]
+        margin = tiles.margin_for(tuple(map(max, zip(*sizes, strict=True))))
     else:
         margin = (check_count("overlap", overlap),) * ndim
-    side = _SIDE[ndim] if tile is None else check_count("tile", tile)
-    periodic, lead = boundary == "periodic", given.ndim - ndim
-    spans = [_spans(n, side, reach, periodic) for n, reach in zip(given.shape[lead:], margin, strict=True)]
-    chunks = _per_image(given, ndim) + tuple(tuple(span.stop - span.start for span in axis) for axis in spans)
-    layers = [layer.rechunk(chunks) for layer in layers]
-    depth = {n: axis[-1].start - axis[-1].first for n, axis in enumerate(spans, lead)}
-    restored = da.map_blocks(
-        _restore_tile,
-        estimates,
-        *(da.overlap.overlap(layer, depth, "periodic" if periodic else "none") for layer in layers),
-        spans=spans,
-        device=device,
-        options={"boundary": boundary, "bounds": bounds, "fused": fused},
-        chunks=layers[0].chunks,
-        meta=np.empty((0,) * given.ndim, np.float64 if given.dtype.str[1:] == "f8" else np.float32),
+
+    calibrations = _calibrations(job, layers, tell=True)
+    if len(job.known) < count and given.size > count * _WHOLE:
+        layers = bind(layers, calibrations)  # Or their chunks would fill the memory while they wait.
+    channels, size = given.shape[-ndim - 1], given.shape[-ndim:]
+    spans = [_spans(n, side, reach, boundary == "periodic") for n, reach in zip(size, margin, strict=True)]
+    # Only the colours of a photograph are solved together. Other channels share a task if they are small.
+    together = max(side**ndim // math.prod(size), 3 if channels == 3 and ndim == 2 else 1)
+    lead = (*[1] * (len(job.shape) - 1), min(together, channels))
+    dtype = np.float64 if working_type(outline(given)) == torch.float64 else np.float32
+    restored = map_tiles(_restore_tile, layers, lead, spans, dtype, node(job), calibrations)
+    restored = restored.rechunk(given.chunks)
+    return restored if job.lead else restored[0]
+
+
+def calibrate(
+    image: Any, psf: Any, *, mask: Any = None, device: torch.device | str = "cpu", **settings: Any
+) -> Calibration:
+    """What `ts.Restorer(**settings).calibrate` finds, computed now by Dask. `restore` takes it as its PSF."""
+    job, layers = _Job.of(image, psf, mask, Settings(**settings), torch.device(device))
+    found, apart = _told(_calibrations(job, layers).compute()), job.shape[-1]
+    groups: Any = [((), list(range(k * apart, (k + 1) * apart))) for k in range(len(found))]
+    batch = Batch.of(
+        outline(layers[0]).reshape(*job.lead, *layers[0].shape[-job.ndim :]), job.ndim, job.psf_lead
     )
-    return restored.rechunk(given.chunks)
+    return joined(batch, groups, {k * apart: each for k, each in enumerate(found)}, job.psf_shape)
 
 
-def _lazy(array: Any) -> da.Array:
-    if isinstance(array, da.Array):
-        return array
-    array = array.numpy(force=True) if isinstance(array, torch.Tensor) else array
-    return da.from_array(array, getattr(array, "chunks", None) or "auto")
+@dataclass(frozen=True)
+class _Job:
+    """What every task knows. The layers are the image with a channel axis, its mask, and any noise map."""
+
+    restorer: Restorer
+    device: torch.device
+    shape: Shape
+    lead: Shape
+    """These two are the whole `Batch`'s."""
+    psf_shape: Shape
+    taps: Tensor | None
+    each: dict[str, Tensor]
+    """The settings that have a value for each image."""
+    known: dict[int, Found] = field(default_factory=dict)
+    """By image, the calibrations that need not be made."""
+
+    @staticmethod
+    def of(
+        image: Any, psf: Any, mask: Any, settings: Settings, device: torch.device
+    ) -> tuple["_Job", list[da.Array]]:
+        """Whatever is wrong with the arguments' shapes is raised here."""
+        ndim, (pixels, stated_mask, deviation) = settings.ndim, unpack(image)
+        pixels, masks = as_lazy(pixels), [as_lazy(x) for x in (mask, stated_mask) if x is not None]
+        if pixels.ndim < ndim or not pixels.size > 0:
+            raise ValueError(
+                f"the image needs at least {ndim} axes of known, non-zero length, not {pixels.shape}"
+            )
+        if isinstance(pixels._meta, np.ma.MaskedArray):
+            pixels, masks = da.ma.getdata(pixels), [*masks, da.ma.getmaskarray(pixels)]
+        if hasattr(settings.noise, "shape"):
+            noise = as_lazy(settings.noise)
+            if is_map(outline(noise), pixels, ndim):
+                deviation, settings = noise, replace(settings, noise=0.0)  # The layer takes its place.
+            else:
+                settings = replace(settings, noise=to_tensor(np.asarray(noise)))
+        deviation = None if deviation is None else as_lazy(deviation)
+
+        taps = None if isinstance(psf, Calibration) else given_psf(psf, settings).detach().cpu()
+        psf_shape = psf._psf_shape if taps is None else tuple(taps.shape)
+        stated = None if deviation is None else outline(deviation)
+        batch = Batch.of(outline(pixels), ndim, psf_shape[:-ndim], list(map(outline, masks)), stated)
+        bad = reduce(da.logical_or, [x != 0 for x in masks]) if masks else da.zeros_like(pixels, dtype=bool)
+        full = (*(batch.lead or (1,)), *batch.size)
+        pixels = da.broadcast_to(pixels, full)
+        if (modelled := _modelled_noise(pixels, settings)) is not None:
+            deviation = modelled
+        layers = [da.broadcast_to(x, full) for x in (pixels, bad, deviation) if x is not None]
+
+        apart, like, known = batch.shape[-1], torch.empty(0, dtype=torch.float64, device="cpu"), {}
+        each = {
+            name: values[::apart]
+            for name in ("noise", "psf_noise", "weight")
+            if not isinstance(value := getattr(settings, name), nn.Module)
+            and (values := batch.each(name, value, like)) is not None
+        }
+        if taps is None:
+            found = spread(psf.to("cpu"), batch, ndim)
+            for k, at in enumerate(range(0, len(batch.image), apart)):
+                known[k] = found._estimates.of(range(at, at + apart)), found._choices[at : at + apart]
+        with torch.device("cpu"):
+            restorer = Restorer(**vars(settings))
+        return _Job(restorer, device, batch.shape, batch.lead, psf_shape, taps, each, known), layers
+
+    @property
+    def ndim(self) -> int:
+        return self.restorer.settings.ndim
+
+    @property
+    def psf_lead(self) -> Shape:
+        return self.psf_shape[: -self.ndim]
+
+    def placed(self) -> Restorer:
+        """A restorer on the worker's device, whose settings a task may replace."""
+        is_there = all(x.device == self.device for x in self.restorer.parameters())
+        return copy.copy(self.restorer) if is_there else copy.deepcopy(self.restorer).to(self.device)
+
+    def batch(self, blocks: Sequence[Any]) -> Batch:
+        """Some channels of one image, from the layers' blocks, which may be lazy."""
+        lead = tuple(blocks[0].shape[: -self.ndim])
+        index = (*[0] * (len(lead) - 1), *((slice(None), None) if self.shape[-1] > 1 else (None,)))
+        image, mask, *deviation = (block[index] for block in blocks)
+        kind = LazyBatch if isinstance(image, da.Array) else Batch
+        return kind(image, (mask,), next(iter(deviation), None), (*lead[:-1], len(image)), lead, self.device)
 
 
 def _spans(length: int, side: int, margin: int, periodic: bool) -> list[tiles.Span]:
     """Cuts along one axis. A tile reaches only into the next one, which must hold its rounded margin."""
-    return tiles.spans(length, max(length // max(side, margin + 2 * STRIDE), 1), margin, periodic)
+    return tiles.spans(length, max(length // max(side, margin + 2 * tiles.STRIDE), 1), margin, periodic)
 
 
-def _per_image(array: da.Array, ndim: int) -> Shape:
-    """Chunks for the axes before space: independent images apart, and channels together."""
-    return ((1,) * array.ndim + (-1,))[ndim + 1 :] if array.ndim > ndim else ()
+def _modelled_noise(image: da.Array, settings: Settings) -> da.Array | None:
+    """The map that `restore` makes of a noise model which a few numbers cannot describe."""
+    ndim, corner = settings.ndim, (slice(0, tiles.STRIDE),) * image.ndim
+    if not isinstance(settings.noise, nn.Module):
+        return None
+    if deviation_map(outline(image)[corner] + 1, with_noise_at(settings, corner)) is None:
+        return None
+    spans = [_spans(n, _SIDE[ndim], tiles.STRIDE, False) for n in image.shape[-ndim:]]
+    lead = (*[1] * (image.ndim - ndim - 1), int(image.chunksize[-ndim - 1]))
+    return map_tiles(_noise_of_tile, [image], lead, spans, np.float32, node(settings))
 
 
-def _estimates(
-    layers: list[da.Array], psf: np.ndarray, ndim: int, device: Any, options: dict[str, Any]
-) -> da.Array:
-    """A `Calibration` for each image, in an array with a chunk for each that broadcasts over its tiles."""
-    image, shape = layers[0], layers[0].shape[-ndim:]
-    size = [min(n, max(_SIDE[ndim], 2 * k)) for n, k in zip(shape, psf.shape[-ndim:], strict=True)]
-    size = list(shape) if math.prod(shape) <= _WHOLE else size
-    # The middle of each third of the last two axes, and the middle of a volume's depth.
-    sixths = [(3,), (1, 3, 5), (1, 3, 5)][-ndim:]
-    starts = [
-        sorted({min(max(n * sixth // 6 - side // 2, 0), n - side) for sixth in places})
-        for n, side, places in zip(shape, size, sixths, strict=True)
+def _noise_of_tile(place: Place, tile: tiles.Tile, settings: Settings, pixels: np.ndarray) -> np.ndarray:
+    place = (*place, *(slice(span.first, span.last) for span in tile))
+    deviation = deviation_map(pixels, with_noise_at(settings, place)).expand(pixels.shape)
+    return deviation[(..., *(span.core for span in tile))].float().numpy(force=True)
+
+
+def _calibrations(job: _Job, layers: list[da.Array], tell: bool = False) -> da.Array:
+    """An array with a chunk for each image, which holds what was found, and any warnings not yet told.
+
+    Which patches of a large image are needed depends on its pixels, so its task is given lazy layers.
+    """
+    images, rank = job.shape[:-1], layers[0].ndim
+    chunks = (*((1,) * n for n in images), *[(1,)] * (job.ndim + 1))
+    numbers = da.from_array(np.arange(math.prod(images)).reshape(list(map(len, chunks))), chunks)
+    if len(job.known) == numbers.size:
+        source = [None]
+    elif layers[0].size > numbers.size * _WHOLE:
+        source = [node(_Unread(layers))]
+    else:
+        source = [layer.rechunk((*[1] * len(images), *[-1] * (job.ndim + 1))) for layer in layers]
+    name, meta = f"calibrate-{uuid.uuid4().hex}", np.empty((0,) * rank, object)
+    return da.map_blocks(_calibrate, node(job), tell, numbers, *source, name=name, chunks=chunks, meta=meta)
+
+
+@dataclass(frozen=True)
+class _Unread:
+    layers: list[da.Array]
+
+
+def _calibrate(job: _Job, tell: bool, number: np.ndarray, *blocks: Any) -> np.ndarray:
+    k, result = number.item(), np.empty(number.shape, object)
+    if k in job.known or job.taps is None:
+        result.flat[0] = job.known[k], []
+        return result
+    index = tuple(map(int, np.unravel_index(k, job.shape[:-1])))
+    place = (*(slice(at, at + 1) for at in index), *[slice(None)] * (job.ndim + 1))
+    if isinstance(blocks[0], _Unread):
+        blocks = tuple(layer[place] for layer in blocks[0].layers)
+    restorer, own = job.placed(), {name: float(values[k]) for name, values in job.each.items()}
+    settings = replace(with_noise_at(restorer.settings, place), **own)  # type: ignore[arg-type]
+    with notices.collected() as said:
+        found = calibrate_batch(job.batch(blocks), cut(job.taps, place), settings, restorer.network).to("cpu")
+    messages = [
+        f"image {list(index)}: " * (math.prod(job.shape[:-1]) > 1) + notice.message for notice in said
     ]
-    windows = [
-        layer[(..., *(slice(at, at + side) for at, side in zip(corner, size, strict=True)))]
-        for corner in itertools.product(*starts)
-        for layer in layers
-    ]
-    return da.map_blocks(
-        _estimate,
-        *(window.rechunk(_per_image(image, ndim) + (-1,) * ndim) for window in windows),
-        psf=psf,
-        masked=len(layers) > 1,
-        device=device,
-        options=options | {"ndim": ndim},
-        chunks=(1,) * image.ndim,
-        meta=np.empty((0,) * image.ndim, object),
-    )
+    while tell and messages:  # On a cluster, this reaches the client.
+        getattr(sys.modules.get("distributed"), "warn", warnings.warn)(messages.pop(0))
+    result.flat[0] = (found._estimates, found._choices), messages
+    return result
 
 
-def _estimate(
-    *windows: np.ndarray, psf: np.ndarray, masked: bool, device: Any, options: dict[str, Any]
-) -> np.ndarray:
-    pairs = zip(windows[::2], windows[1::2], strict=True) if masked else ((w, None) for w in windows)
-    window, mask = max(pairs, key=lambda pair: _detail(*pair))
-    bad = None if mask is None else to_tensor(mask).to(device) != 0
-    calibration = calibrate(to_tensor(window).to(device), to_tensor(psf).to(device), mask=bad, **options)
-    return np.full((1,) * window.ndim, calibration, object)
+def _told(calibrations: np.ndarray) -> list[Found]:
+    """What each task found. Its warnings are given here, in the caller's process."""
+    for _, messages in calibrations.flat:
+        for message in messages:
+            notices.warn(message, stacklevel=3)
+    return [found for found, _ in calibrations.flat]
 
 
-def _detail(window: np.ndarray, mask: np.ndarray | None) -> float:
-    """The energy of differences over a few pixels, which blurred edges raise and noise raises evenly."""
-    values = window[..., ::4].astype(np.float64)
-    if mask is not None:
-        values[mask[..., ::4]] = np.nan
-    return float(np.nansum(np.diff(values) ** 2))
-
-
+@torch.no_grad()
 def _restore_tile(
-    estimate: np.ndarray,
-    pixels: np.ndarray,
-    mask: np.ndarray | None = None,
-    *,
-    spans: list[list[tiles.Span]],
-    device: Any,
-    options: dict[str, Any],
-    block_id: Shape,
+    place: Place, tile: tiles.Tile, job: _Job, calibration: np.ndarray, *blocks: np.ndarray
 ) -> np.ndarray:
-    calibration: Calibration = estimate.item()
-    tile = tuple(axis[index] for axis, index in zip(spans, block_id[-len(spans) :], strict=True))
-    bad = None if mask is None else to_tensor(mask).to(device) != 0
-    if options["boundary"] != "unknown" and (rim := tiles.rim(tile, calibration.size, device)).any():
-        bad = rim if bad is None else bad | rim
-    restored = deconvolve(to_tensor(pixels).to(device), calibration, mask=bad, **options)
-    for axis, span in enumerate(tile, -len(tile)):
-        restored = restored.narrow(axis, span.start - span.first, span.stop - span.start)
-    return restored.numpy(force=True).copy()
+    ((estimates, choices), _), channels, restorer = calibration.item(), place[-1], job.placed()
+    if job.shape[-1] > 1:
+        estimates, choices = estimates.of(range(len(choices))[channels]), choices[channels]
+    else:
+        each = (channels, *[slice(None)] * job.ndim)
+        estimates = Estimates(*(cut(x, each) if x.ndim == job.ndim + 2 else x for x in estimates))
+    estimates, alone = Estimates(*(x.to(job.device) for x in estimates)), tuple(span.alone for span in tile)
+    if bounds := restorer.settings.bounds:
+        low, high = (cut(side, (*place, *[slice(None)] * job.ndim)) for side in bounds)
+        restorer.settings = replace(restorer.settings, bounds=(low, high))
+    batch = job.batch([to_tensor(block).to(job.device) for block in blocks])
+    restored = restorer._solve(batch, estimates, choices, alone)[0].numpy(force=True)
+    return restored[(..., *(span.place for span in alone))].copy()

@@ -91,7 +91,7 @@ class Restorer(nn.Module):
             psf if isinstance(psf, Calibration) else self._linked(self.calibrate(image, psf, mask=mask), psf)
         )
         batch = batch_of(image, mask, self.settings, found._psf_shape[: -self.settings.ndim])
-        found = _spread(found.to(device_of(batch.image)), batch, self.settings.ndim)
+        found = spread(found.to(device_of(batch.image)), batch, self.settings.ndim)
         restored, filled = self._solve(batch, found._estimates, found._choices)
 
         estimates, shape, stated = found._estimates, batch.shape, self.settings.noise
@@ -115,9 +115,9 @@ class Restorer(nn.Module):
         )
 
     def _solve(
-        self, batch: Batch, estimates: Estimates, choices: tuple[Choice, ...]
+        self, batch: Batch, estimates: Estimates, choices: tuple[Choice, ...], only: tiles.Tile | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Tile by tile, so that memory holds the image, the result, and one tile's work."""
+        """Tile by tile, so that memory holds the image, the result, and one tile's work. Or `only` one."""
         boundary, device, dtype = self.settings.boundary, device_of(batch.image), working_type(batch.image)
         restored = torch.empty(batch.image.shape, dtype=dtype, device=device)
         filled = torch.empty(batch.image.shape, dtype=torch.bool, device=device)
@@ -128,7 +128,9 @@ class Restorer(nn.Module):
             max(tiles.PIXELS[2] // math.prod(batch.image.shape[1:]), 1) * (1 if restored.is_cpu else 8),
         ):
             size, index = choices[parts[0]].size, torch.tensor(parts, device=device)
-            for tile in tiles.cover(batch.size, tiles.margin_for(size), boundary == "periodic"):
+            for tile in (
+                [only] if only else tiles.cover(batch.size, tiles.margin_for(size), boundary == "periodic")
+            ):
                 rim = None if boundary == "unknown" else tiles.rim(tile, size, device)
                 with no_autocast(restored):
                     pixels = batch.read(parts, [span.read for span in tile])
@@ -157,7 +159,7 @@ class Restorer(nn.Module):
             )
 
 
-def _spread(found: Calibration, batch: Batch, ndim: int) -> Calibration:
+def spread(found: Calibration, batch: Batch, ndim: int) -> Calibration:
     """The calibration with an entry for each part of the batch."""
     estimates = found._estimates
     if estimates.psf.ndim - 1 != ndim:

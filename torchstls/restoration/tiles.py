@@ -38,6 +38,11 @@ class Span(NamedTuple):
         """Where it lies in the tile."""
         return slice(self.start - self.first, self.stop - self.first)
 
+    @property
+    def alone(self) -> "Span":
+        """The same span, in an image that holds only what it reads."""
+        return Span(*(place - self.first for place in self))
+
 
 Tile = tuple[Span, ...]
 
