@@ -64,7 +64,9 @@ def _processed(rng, scene, psf, k):
         return y + ndimage.gaussian_filter(white, (0, *[rng.uniform(0.6, 1.1)] * 2)), psf, sharp
     sites, tent = np.zeros(y.shape), np.outer([1, 2, 1], [1, 2, 1]) / 4
     sites[0, 1::2, ::2] = sites[1, ::2, ::2] = sites[1, 1::2, 1::2] = sites[2, ::2, 1::2] = 1
-    planes = zip((y + white) * sites, (tent, tent * [[0, 0.5, 0], [0.5, 1, 0.5], [0, 0.5, 0]], tent), strict=True)
+    planes = zip(
+        (y + white) * sites, (tent, tent * [[0, 0.5, 0], [0.5, 1, 0.5], [0, 0.5, 0]], tent), strict=True
+    )
     return np.stack([ndimage.convolve(*plane, mode="mirror") for plane in planes]), psf, sharp
 
 
@@ -80,7 +82,12 @@ def _night(rng, scene, psf, k):
 def _photons(rng, scene, psf, k):
     light, gain = (15, 150, 3000)[k % 3], rng.uniform(0.5, 4)
     y, sharp = blurred(light * scene.mean(0) ** 2, psf)
-    return (200 + gain * (rng.poisson(y) + rng.normal(0, 1, y.shape))).round(), psf, 200 + gain * sharp, gain * light
+    return (
+        (200 + gain * (rng.poisson(y) + rng.normal(0, 1, y.shape))).round(),
+        psf,
+        200 + gain * sharp,
+        gain * light,
+    )
 
 
 def _defects(rng, scene, psf, k):
@@ -113,7 +120,8 @@ def _measured(rng, scene, psf, k):
 
 
 KINDS = {
-    kind.__name__[1:]: kind for kind in (_plain, _jpeg, _processed, _night, _photons, _defects, _guessed, _measured)
+    kind.__name__[1:]: kind
+    for kind in (_plain, _jpeg, _processed, _night, _photons, _defects, _guessed, _measured)
 }
 
 

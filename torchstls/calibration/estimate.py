@@ -23,6 +23,7 @@ from torchstls.psf.support import resized
 from torchstls.solvers.admm import TV_EXPONENT, tv_weight
 from torchstls.solvers.core.levels import Levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
+from torchstls.transforms.colour import palette_of
 
 _FEWEST_PIXELS = 500
 """Fewer say too little of a PSF or a prior."""
@@ -139,7 +140,7 @@ def _judge(
             wins = torch.ones_like(wins)
         elif network is not None and wins.any():
             task = trial.under(best.psf[:, None])
-            image = priors.learned(task, network, 2, photons=True, coloured=False, joint=False)
+            image = priors.learned(task, network, 2, photons=True, coloured=False)
             gain = trial.gain(losses, trial.losses(task.plan.apply(image)))
             if decisions.DEBUG is not None:
                 decisions.DEBUG.append((gain, index))
@@ -259,8 +260,10 @@ def _record(
             )
             name = name if trusted else "none"
         choices.append(Choice(name, tuple(psf.shape[1:]) if grown else group.size, count, *map(bool, kinds)))
-    prepared = group.prepared
+    prepared, palette = group.prepared, psf.new_zeros(len(psf), 3, 3)
+    if ndim == 2 and sample.channels == 3:
+        palette = palette_of(sample.x[:, :, 1:], found.noise.deviation[:, 0])
     finest = (sample.finest * unit).expand_as(contrast)
     return Estimates(
-        psf, contrast, allowance, strength, finest, given, prepared.noise, prepared.shift, *noise
+        psf, contrast, allowance, strength, finest, given, palette, prepared.noise, prepared.shift, *noise
     ), choices

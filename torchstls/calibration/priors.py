@@ -117,11 +117,17 @@ def total_variation(task: Task, steps: int, joint: bool = False) -> Tensor:
 
 
 def learned(
-    task: Task, network: nn.Module, stages: int, *, photons: bool, coloured: bool, joint: bool
+    task: Task,
+    network: nn.Module,
+    stages: int,
+    *,
+    photons: bool,
+    coloured: bool,
+    palette: Tensor | None = None,
 ) -> Tensor:
-    """By a `DeblurNet`, which takes three channels as colours."""
+    """By a `DeblurNet`, which takes three channels with a `palette` as colours."""
     if task.deviation is None:
-        model = task.noise.model(photons=photons, coloured=coloured, joint=joint, clipped=False)
+        model = task.noise.model(photons=photons, coloured=coloured, joint=palette is not None, clipped=False)
     else:
         model = Gaussian(task.variance.sqrt())
     typical = (
@@ -129,7 +135,13 @@ def learned(
         if coloured and task.deviation is None
         else task.noise.deviation.square().mean(1, keepdim=True).sqrt()
     )
-    options = {"bounds": task.bounds, "stages": stages, "contrast": 1.0, "deviation": typical}
+    options = {
+        "bounds": task.bounds,
+        "stages": stages,
+        "contrast": 1.0,
+        "deviation": typical,
+        "palette": palette,
+    }
     return network(task.data, task.blur, noise=task.wrapped(model), mask=~task.seen, **options).image
 
 

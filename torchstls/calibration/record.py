@@ -51,6 +51,7 @@ class Estimates(NamedTuple):
     finest: Tensor
     """The least noise by which a defect is judged."""
     weight: Tensor
+    palette: Tensor
     psf_noise: Tensor
     shift: Tensor
     level: Tensor

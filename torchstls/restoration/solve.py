@@ -82,11 +82,11 @@ class Method:
         if choices[0].prior == "none":
             image = inpainted(values, seen, ndim)
         else:
-            image = torch.addcmul(offset, task.in_frame(self._solve(task, choices)), unit)
+            image = torch.addcmul(offset, task.in_frame(self._solve(task, choices, found.palette)), unit)
         image = image if black is None else image.masked_fill(black, 0)
         return image if lower is None and upper is None else image.clamp(lower, upper), ~seen
 
-    def _solve(self, task: Task, choices: Sequence[Choice]) -> Tensor:
+    def _solve(self, task: Task, choices: Sequence[Choice], palette: Tensor | None) -> Tensor:
         first, effort = choices[0], self.settings.effort
         if first.prior in priors.SOURCES:
             return priors.sources(task, first.prior, [choice.steps for choice in choices])
@@ -99,12 +99,10 @@ class Method:
                 f'this calibration chose the learned prior, which a Restorer with prior="{self.settings.prior}" lacks'
             )
         else:
-            kinds = {
-                "photons": any(choice.photons for choice in choices),
-                "coloured": first.coloured,
-                "joint": first.joint,
-            }
-            image = priors.learned(task, self.network, _STAGES[effort], **kinds)
+            photons, palette = any(choice.photons for choice in choices), palette if first.joint else None
+            image = priors.learned(
+                task, self.network, _STAGES[effort], photons=photons, coloured=first.coloured, palette=palette
+            )
         return image.reshape(-1, channels, *image.shape[2:])
 
 

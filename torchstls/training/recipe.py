@@ -64,8 +64,9 @@ def error(network: DeblurNet, sample: Sample, stages: int = 4) -> Tensor:
 
     A floor keeps the crops that are nearly blank from counting for more than they do in a whole picture.
     """
-    sharp, data, psf, noise, mask, contrast, judged = sample
-    x = network(data, PeriodicBlur(psf), noise=noise, mask=mask, contrast=contrast, stages=stages).image
+    sharp, data, psf, noise, mask, contrast, palette, judged = sample
+    known = {"noise": noise, "mask": mask, "contrast": contrast, "palette": palette}
+    x = network(data, PeriodicBlur(psf), stages=stages, **known).image
     difference = torch.where(sharp > 1, x.clamp_max(1) - 1, x - sharp) / contrast.view(-1, 1, 1, 1)
     squares = (difference.square() * judged).mean((1, 2, 3)) / judged.float().mean((1, 2, 3))
     return 10 * (squares + 0.04).log10().mean()

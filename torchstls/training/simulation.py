@@ -14,7 +14,7 @@ from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
 from torchstls.noise.spectra import jpeg_variance, kernel_of, smoothed_variance
 from torchstls.operators.blurs import PeriodicBlur
 from torchstls.training.scenes import Random, dead_leaves, random_psf, slightly_wrong
-from torchstls.transforms.colour import opponent
+from torchstls.transforms.colour import opponent, palette_of
 
 _TAPS = 29
 _SYNTHETIC = 0.1
@@ -22,7 +22,7 @@ _SYNTHETIC = 0.1
 
 
 class Sample(NamedTuple):
-    """A batch for `DeblurNet`: `net(data, PeriodicBlur(psf), noise=noise, mask=mask, contrast=contrast)`."""
+    """A batch for `DeblurNet`. The `psf` is for a `PeriodicBlur`, and the next four are arguments of the call."""
 
     sharp: Tensor
     data: Tensor
@@ -30,6 +30,7 @@ class Sample(NamedTuple):
     noise: NoiseModel
     mask: Tensor
     contrast: Tensor
+    palette: Tensor
     judged: Tensor
     """The pixels inside the frame. The rest stand for the scene past an unknown boundary."""
 
@@ -77,7 +78,7 @@ class Simulation:
         _, colour_share, spoil = _KINDS[kind]
         is_colour = rng.uniform() < colour_share
         crops = [self._crop(rng, is_colour, kind) for _ in range(batch)]
-        sharp, contrast = (torch.stack(part) for part in zip(*crops, strict=True))
+        sharp, contrast, palette = (torch.stack(part) for part in zip(*crops, strict=True))
         psf = torch.stack([random_psf(rng, _TAPS) for _ in range(batch)])[:, None]
         told = torch.stack([slightly_wrong(rng, one) if rng.uniform() < 0.25 else one for one in psf])
         blurred = PeriodicBlur(psf)(sharp)
@@ -87,9 +88,11 @@ class Simulation:
         data, noise = spoil(camera, blurred)
         judged = torch.stack([self._frame(rng, one[0]) for one in psf])[:, None]
         mask = ~judged | torch.stack([self._missing(rng) for _ in range(batch)])[:, None]
-        return Sample(sharp, data, told, noise, mask, contrast * camera.spread(0.2).flatten(), judged)
+        return Sample(
+            sharp, data, told, noise, mask, contrast * camera.spread(0.2).flatten(), palette, judged
+        )
 
-    def _crop(self, rng: Random, is_colour: bool, kind: str) -> tuple[Tensor, Tensor]:
+    def _crop(self, rng: Random, is_colour: bool, kind: str) -> tuple[Tensor, Tensor, Tensor]:
         images = self.leaves if rng.uniform() < _SYNTHETIC else self.photographs
         image = images[rng.integers(len(images))]
 
@@ -97,15 +100,13 @@ class Simulation:
             i, j = (rng.integers(n - self.size + 1) for n in image.shape[1:])
             return image[:, i : i + self.size, j : j + self.size]
 
-        crop = max((anywhere() for _ in range(2)), key=_contrast)  # Blank crops teach little.
-        crop = crop.rot90(int(rng.integers(4)), (1, 2))
-        crop = crop.mT if rng.uniform() < 0.5 else crop
-        crop = crop.flip(0) if rng.uniform() < 0.3 else crop
-        crop = (
-            crop
-            if is_colour
-            else torch.tensordot(torch.from_numpy(rng.dirichlet([3, 4, 2])).float(), crop, 1)[None]
-        )
+        # Blank crops teach little. The others stand for the rest of the picture, which has a say in its palette.
+        crops = [anywhere() for _ in range(4)]
+        crops = torch.stack([max(crops[:2], key=_contrast), *crops[2:]]).rot90(int(rng.integers(4)), (2, 3))
+        crops = crops.mT if rng.uniform() < 0.5 else crops
+        crops = crops.flip(1) if rng.uniform() < 0.3 else crops
+        grey = torch.from_numpy(rng.dirichlet([3, 4, 2])).float()
+        crop = crops[0] if is_colour else torch.tensordot(grey, crops[0], 1)[None]
         whole = self._contrasts[id(image)] / (_contrast(crop) + 3e-3)
         if kind in ("photons", "night"):  # In linear light.
             crop = crop ** rng.uniform(1.2, 2.2)
@@ -115,7 +116,8 @@ class Simulation:
             crop = _with_lamps(rng, crop)
         else:
             contrast = _contrast(crop)
-        return crop, (contrast + 3e-3) * whole**0.6
+        crops[0] = crop.clamp(0, 1)
+        return crop, (contrast + 3e-3) * whole**0.6, palette_of(crops[None])[0]
 
     def _frame(self, rng: Random, psf: Tensor) -> Tensor:
         """To hide the rows that wrap round makes the boundary unknown."""
@@ -239,7 +241,7 @@ class _Camera:
 
 _KINDS: dict[str, tuple[float, float, Callable[[_Camera, Tensor], tuple[Tensor, NoiseModel]]]] = {
     # How often each kind is drawn, and how often in colour.
-    "white": (0.47, 0.5, _Camera.white),
+    "white": (0.47, 0.55, _Camera.white),
     "photons": (0.14, 0.2, _Camera.photons),
     "smoothed": (0.09, 0.8, _Camera.smoothed),
     "demosaiced": (0.05, 1.0, _Camera.demosaiced),

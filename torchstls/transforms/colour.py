@@ -1,9 +1,14 @@
-"""The orthonormal opponent colours, in which a photograph's detail lies almost wholly in the first channel."""
+"""Orthonormal colour axes, along which a photograph's detail lies almost wholly in the first channel."""
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import constant
+from torchstls._tensors import constant, root, tiny
+from torchstls.transforms.pyramid import shrunk
+
+_BLOCK = 4
+_GREYEST = 0.02
+"""No colour is taken to have less than this share of the contrast, which noise would hide."""
 
 
 @constant
@@ -13,6 +18,38 @@ def opponent(like: Tensor, channels: int) -> Tensor:
         return torch.eye(channels, dtype=like.dtype, device=like.device)
     axes = torch.tensor([[1, 1, -1], [1, 0, 2], [1, -1, -1]], dtype=like.dtype, device=like.device)
     return axes / axes.norm(dim=0)
+
+
+def palette_of(x: Tensor, deviation: Tensor | float = 0.0) -> Tensor:
+    """The covariance (images, 3, 3), with trace 1, of the colours at the edges of (images, ..., 3, h, w).
+
+    Blocks are averaged first, so that a blur matters little, and the share of white noise is taken away.
+    """
+    coarse = shrunk(x, _BLOCK, 2).movedim(-3, 1)
+    slopes = torch.cat([coarse.diff(dim=axis).flatten(2) for axis in (-2, -1)], -1)
+    covariance = slopes @ slopes.mT / max(slopes.shape[-1], 1)
+    noise = 2 * (deviation / _BLOCK) ** 2 * torch.eye(3, dtype=x.dtype, device=x.device)
+    return (covariance - noise) / (slopes.square().sum((1, 2), True) / max(slopes.shape[-1], 1) + tiny(x))
+
+
+def principal_colours(palette: Tensor) -> tuple[Tensor, Tensor]:
+    """The orthonormal axes of a palette, as columns; and the contrast along each over that along the first.
+
+    A few power steps from the opponent colours have a smooth derivative, which an eigensolver lacks at ties.
+    """
+    usual = opponent(palette, 3)
+    matrix, axes = palette + 1e-3 * (usual * palette.new_tensor([1, 0.1, 0.03])) @ usual.mT, []
+    for axis in usual.unbind(1)[:2]:
+        axis = axis.expand(len(palette), 3)
+        for _ in range(3):
+            axis = (matrix @ axis[..., None])[..., 0] + 1e-4 * axis
+            for known in axes:
+                axis = axis - known * (known * axis).sum(-1, keepdim=True)
+            axis = axis / root(axis.square().sum(-1, keepdim=True))
+        axes.append(axis)
+    basis = torch.stack([*axes, torch.linalg.cross(*axes)], -1)
+    variances = (basis * (matrix @ basis)).sum(-2)
+    return basis, (variances / variances[:, :1].clamp_min(1e-3)).clamp(_GREYEST**2, 1).sqrt()
 
 
 def mix(matrix: Tensor, x: Tensor, ndim: int = 2) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_count, check_weight, hold, no_autocast, per_problem
+from torchstls._tensors import Scalar, check_count, check_weight, fitted, hold, no_autocast, per_problem
 from torchstls.noise import Gaussian, NoiseModel
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.regularizers.norms import L1
@@ -19,8 +19,9 @@ from torchstls.solvers.core.iterative import check_bounds
 from torchstls.solvers.core.levels import levels
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.profile import Grouping, Profile
-from torchstls.solvers.deblur_net.stages import Stages
+from torchstls.solvers.deblur_net.stages import Scene, Stages
 from torchstls.solvers.solution import Solution
+from torchstls.transforms.colour import palette_of
 
 
 class StagedSolver(nn.Module, ABC):
@@ -48,6 +49,7 @@ class StagedSolver(nn.Module, ABC):
         stages: int | None = None,
         contrast: Scalar | None = None,
         deviation: Scalar | None = None,
+        palette: Tensor | None = None,
     ) -> Solution:
         """Restore `b`. The solution's `objective` is the data term alone, and its `weight` the contrast.
 
@@ -57,7 +59,8 @@ class StagedSolver(nn.Module, ABC):
             contrast: The root mean square difference between neighbours in the blur-free data, for each
                 problem. By default it is estimated. Less gives a smoother image.
             deviation: The typical value of a noise that varies over the frame, by default its geometric mean.
-                Given both, the parts of a large image are all treated alike.
+            palette: The covariance (3, 3) of the colours at edges, for each problem. By default it is estimated.
+                Given all three, the parts of a large image are all treated alike.
         """
         box = (self.lower, self.upper) if bounds is None else check_bounds(bounds)
         call = Call(b, blur, Terms(0.0, noise=noise, mask=mask, bounds=box))
@@ -68,7 +71,7 @@ class StagedSolver(nn.Module, ABC):
                 raise ValueError(
                     f"{type(self).__name__} needs a built-in blur with ndim=2; for any other use ADMM or SFISTA"
                 )
-            return call.present(self._solve(problem, call, stages, contrast, deviation))
+            return call.present(self._solve(problem, call, stages, contrast, deviation, palette))
 
     def _solve(
         self,
@@ -77,6 +80,7 @@ class StagedSolver(nn.Module, ABC):
         stages: int,
         contrast: Scalar | None,
         deviation: Scalar | None,
+        palette: Tensor | None,
     ) -> Solution:
         data, seen, plan, noise = whole.data, whole.fidelity.seen, whole.plan, call.noise
         grouped = Grouping(tuple(data.shape), 3 if data.shape[-3] == 3 and whole.shares_psf else 1)
@@ -92,13 +96,23 @@ class StagedSolver(nn.Module, ABC):
         def each(name: str, value: Scalar) -> Tensor:
             return grouped(per_problem(name, check_weight(name, value, zero=False), data, 2))
 
-        if noise is None or contrast is None:
+        if noise is None or contrast is None or palette is None and grouped.colours == 3:
             found = levels(problem.filled().mean(1, keepdim=True), problem.plan.taps, 2)
         if noise is None:
             noise = Gaussian((found.noise * math.sqrt(grouped.colours)).view(*data.shape[:-3], -1, 1, 1))
         unit = found.contrast if contrast is None else each("contrast", contrast)
         typical = None if deviation is None else each("deviation", deviation)
-        x = self._run(Stages(problem, Profile(noise, data, grouped), unit, typical, call.autocast), stages)
+        if grouped.colours == 1:
+            palette = None
+        elif palette is None:
+            palette = palette_of(problem.filled(), found.noise[:, 0] * math.sqrt(3))
+        else:
+            palette = fitted("palette", palette, (*data.shape[:-3], 3, 3), data).expand(
+                *data.shape[:-3], 3, 3
+            )
+            palette = palette.flatten(0, -3)
+        scene, profile = Scene(unit, typical, palette), Profile(noise, data, grouped)
+        x = self._run(Stages(problem, profile, scene, call.autocast), stages)
 
         x, unit = x.reshape(whole.image_shape), unit.view(*data.shape[:-3], -1, 1, 1)
         misfit, count = whole.fidelity.value(plan.apply(x)), whole.each(stages, torch.long)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstls._tensors import Shape, fitted, power, space, tiny, with_rank
 from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson, Robust
-from torchstls.transforms.colour import mix, opponent
+from torchstls.transforms.colour import mix
 from torchstls.transforms.spectral import Fourier
 
 _FEWEST_PHOTONS = 0.2
@@ -50,24 +50,21 @@ class Profile:
             return self.grouped(gain * self.core.photons(y).clamp_min(_FEWEST_PHOTONS).sqrt())
         return self.grouped(self.core.curvature(y, y).clamp_min(tiny(y)).rsqrt())
 
-    def spectrum(self, grid: Shape) -> Tensor:
-        """The noise's variance at the frequencies of `grid`, in each opponent colour."""
+    def spectrum(self, grid: Shape, axes: Tensor) -> Tensor:
+        """The noise's variance at the frequencies of `grid`, along each of the colour `axes`."""
         core, data = self.core, self.data
         if not isinstance(core, Correlated):
             return data.new_ones(1, 1, 1, 1)
         if core.ndim != 2:
             raise ValueError(f"DeblurNet needs a Correlated model with ndim=2, not {core.ndim}")
         variance = core.variance(data, grid)
-        if variance.shape[-3] > 1:
-            axes = (
-                torch.eye(data.shape[-3], device=data.device).to(data)
-                if self.grouped.colours == 1
-                else opponent(data, 3)
-            )
-            variance = mix(
-                (axes.mT if core.mixing is None else axes.mT @ core.mixing.to(data)).square(), variance
-            )
-        return self.grouped(variance)
+        if variance.shape[-3] == 1:
+            return self.grouped(variance)
+        identity = torch.eye(data.shape[-3], dtype=data.dtype, device=data.device)
+        mixing = identity if core.mixing is None else core.mixing.to(data)
+        if self.grouped.colours == 1:
+            return self.grouped(mix(mixing.square(), variance))
+        return mix((axes.mT @ mixing).square(), self.grouped(variance))
 
     def white(self, deviation: Tensor) -> NoiseModel | None:
         """The model with unit noise in place of its own, or None if that is plain least squares."""

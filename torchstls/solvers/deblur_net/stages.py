@@ -7,6 +7,7 @@ of that is noise. Everything that the network sees is in units of the image's co
 import math
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,37 +21,45 @@ from torchstls.solvers.core.fidelity import fidelity
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.denoiser import Denoiser
 from torchstls.solvers.deblur_net.profile import Profile, band_mean, geometric_mean
-from torchstls.transforms.colour import mix, opponent
+from torchstls.transforms.colour import mix, opponent, principal_colours
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
 
 _TRAINED_NOISE = (0.004, 4.0)
 """The range of noise that the network knows, over the contrast."""
 _START_STEPS = 8
+_COLOUR_PRIOR = 0.15
+"""The weight of a Wiener filter on the lesser colours, whose noise the network would be slow to learn."""
 _BOLDNESS = 8
 """The bold step holds the image this many times less firmly."""
+
+
+class Scene(NamedTuple):
+    """What is known of each image as a whole."""
+
+    contrast: Tensor
+    deviation: Tensor | None
+    """The typical one of the profile's deviations."""
+    palette: Tensor | None
+    """None for grey."""
 
 
 class Stages:
     """For a `problem` whose fidelity says only which pixels are seen. Problems lie along one batch axis.
 
-    Its channels are one grey or three colours. `contrast` and `noise` have one value for each problem; `noise`
-    is the typical one of the profile's deviations.
+    Its channels are one grey or three colours.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        profile: Profile,
-        contrast: Tensor,
-        noise: Tensor | None,
-        autocast: torch.dtype | None,
+        self, problem: Problem, profile: Profile, scene: Scene, autocast: torch.dtype | None
     ) -> None:
-        self.autocast = autocast
+        (contrast, noise, palette), self.autocast = scene, autocast
         plan, data = problem.plan, problem.data
         assert isinstance(plan, ConvolutionPlan)
         self.problem, self.plan, self.profile, self.colours = problem, plan, profile, data.shape[-3]
-        self.axes, self.gain = opponent(data, self.colours), root(plan.peak_power())
+        self.gain, self.axes = root(plan.peak_power()), opponent(data, 1)
+        if palette is not None:
+            self.axes, self.shares = principal_colours(palette)
         self.unit = contrast * math.sqrt(self.colours)  # The contrast of the first opponent colour.
         self.seen = data.new_ones(()) if problem.fidelity.seen is None else problem.fidelity.seen
         self.filled = inpainted(data, None if problem.fidelity.seen is None else self.seen > 0, 2)
@@ -60,7 +69,7 @@ class Stages:
 
         self.deviation = self._deviation(softened(self.filled, 2, 2))
         self.typical = geometric_mean(self.deviation, self.seen, 3) if noise is None else noise
-        spectrum = profile.spectrum(plan.frame.grid)
+        spectrum = profile.spectrum(plan.frame.grid, self.axes)
         band = spectrum if is_uniform(spectrum, 2) else band_mean(spectrum, self.response, self.roughness)
         self.spectrum, self.band = spectrum / band[:, :1], band / band[:, :1]
         self.level = (self.typical * band[:, :1].sqrt() / self.unit).clamp(1e-6, 1e4)
@@ -142,22 +151,34 @@ class Stages:
         fourier, x, memory = self.plan.fourier, self.start(fused), None
         scale, context = (part.to(network.law) for part in self._context(self._predict(x), network.stride))
         beyond = self.spectrum * (self.level / self.level.clamp(*_TRAINED_NOISE)) ** 2
+        if self.colours == 3:
+            noise = (self.level / self.shares[:, 1:, None, None]).square() * self.spectrum[:, -2:]
+            prior = _COLOUR_PRIOR * noise * self.roughness**1.3
+            greying = -prior / (self.response + prior + tiny(x)) / 2
         for stage in range(stages + 1):
             settings = self._settings(stage, stages).to(network.law)
             *holds, image_unit, step_unit = network.schedule(settings).to(x)
             grey, colour = (torch.addcmul(*holds[k : k + 2], self.roughness) for k in (0, 2))
             stiffness = (torch.cat([grey, colour, colour], 1) if self.colours == 3 else grey) * beyond
-            pull = self.pull(x)
-            step = fourier.inverse(pull * (self.response + stiffness).reciprocal())
+            pull, image = self.pull(x), mix(self.axes.mT, x)
+            timid = pull * (self.response + stiffness).reciprocal()
+            other = pull[:, :1] * (self.response + stiffness[:, :1] / _BOLDNESS).reciprocal() - timid[:, :1]
+            if self.colours == 3:  # For them the other step is toward grey, and half of it is always taken.
+                greyer = (fourier.forward(image[:, 1:]) + timid[:, 1:]) * greying
+                timid, other = (
+                    torch.cat([timid[:, :1], timid[:, 1:] + greyer], 1),
+                    torch.cat([other, greyer], 1),
+                )
+            step = fourier.inverse(timid)
             if stage < stages:
-                bolder = fourier.inverse(pull * (self.response + stiffness / _BOLDNESS).reciprocal()) - step
+                bolder = fourier.inverse(other)
                 image_unit, step_unit = (unit * self.unit / self.gain for unit in (image_unit, step_unit))
-                maps = [(mix(self.axes.mT, x) + step) / image_unit, step / step_unit, bolder / step_unit]
+                maps = [(image + step) / image_unit, step / step_unit, bolder / step_unit]
                 padded = _padded(torch.stack(maps, 2).flatten(1, 2), network.stride).to(network.law)
                 with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
                     *answer, memory = network(padded, scale, context, settings, memory)
-                change, timid, bold = (part[..., : x.shape[-2], : x.shape[-1]].to(x) for part in answer)
-                step = torch.addcmul(step, step, timid).addcmul(bolder, bold).addcmul(change, step_unit)
+                change, less, more = (part[..., : x.shape[-2], : x.shape[-1]].to(x) for part in answer)
+                step = torch.addcmul(step, step, less).addcmul(bolder, more).addcmul(change, step_unit)
             x = self.feasible(x + self.in_channels(step))
         return self.plan.frame.image(x)
 
