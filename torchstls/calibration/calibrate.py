@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torchstls._arrays import working_type
 from torchstls._tensors import Shape, no_autocast, space
 from torchstls.calibration import notices, survey
-from torchstls.calibration.estimate import Group, estimate
+from torchstls.calibration.estimate import Estimation, Group
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.record import Calibration, Estimates
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.stated import Layers, batch_of
+from torchstls.calibration.stated import batch_of
 from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE, as_psf
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.resampling import resample
@@ -52,21 +52,19 @@ def calibrate_batch(batch: Batch, taps: Tensor, settings: Settings, network: nn.
         census, psf_noise = survey.census(batch), batch.each("psf_noise", settings.psf_noise, raw)
         prepared = prepare(raw, psf_noise, settings.recenter)
         trusted = torch.zeros_like(prepared.lit) if psf_noise is None else psf_noise == 0
-        found, is_stated = {}, settings.saturation is not None or Layers.of(settings).clipped is not None
-        groups, is_clipped = _groups(batch, raw, census, prepared)
+        found, groups = {}, _groups(batch, raw, census, prepared)
         for size, parts in groups:
             index = torch.tensor(parts, device=raw.device)
             own = Prepared(*(x[index] for x in prepared)), survey.Census(*(x[index] for x in census))
-            has_lamps = is_stated or any(is_clipped[k] for k in parts)
-            found[parts[0]] = estimate(
-                Group(batch, parts, size, *own, trusted[index], has_lamps), settings, network
-            )
+            found[parts[0]] = Estimation(
+                Group(batch, parts, size, *own, trusted[index]), settings, network
+            ).run()
     return joined(batch, groups, found, tuple(taps.shape))
 
 
 def _groups(
     batch: Batch, raw: Tensor, census: survey.Census, prepared: Prepared
-) -> tuple[list[tuple[Shape, list[int]]], list[bool]]:
+) -> list[tuple[Shape, list[int]]]:
     """Refuse what cannot be restored, and gather parts whose PSFs have frames of one size. This reads once."""
     ndim = raw.ndim - 1
     flags = [
@@ -75,11 +73,10 @@ def _groups(
         raw.isfinite().all(space(ndim)),
         prepared.lit,
         prepared.off_centre,
-        census.high.isfinite().any(1),
     ]
     rows = torch.cat([torch.stack(flags, 1), prepared.extent, prepared.offset.round().long()], 1).tolist()
     by_size, warned = defaultdict(list), set()
-    for k, (finite, any_seen, taps_finite, lit, off_centre, _, *numbers) in enumerate(rows):
+    for k, (finite, any_seen, taps_finite, lit, off_centre, *numbers) in enumerate(rows):
         if not lit:
             raise ValueError(NO_LIGHT if taps_finite else NOT_FINITE)
         if not finite:
@@ -95,16 +92,12 @@ def _groups(
                 "recenter=True (--recenter) keeps the picture in place",
                 stacklevel=7,
             )
-        by_size[
-            tuple(
-                min(_rung(k + _MARGIN, _RUNGS[ndim]), n) for k, n in zip(numbers, raw.shape[1:], strict=False)
-            )
-        ].append(k)
-    most = max(_SAMPLED // min(math.prod(batch.image.shape[1:]), _SAMPLED), 1)
-    groups = [
+        rungs = (_rung(extent + _MARGIN, _RUNGS[ndim]) for extent in numbers[:ndim])
+        by_size[tuple(map(min, rungs, raw.shape[1:]))].append(k)
+    most = max(_SAMPLED // math.prod(batch.image.shape[1:]), 1)
+    return [
         (size, parts[at : at + most]) for size, parts in by_size.items() for at in range(0, len(parts), most)
     ]
-    return groups, [bool(row[5]) for row in rows]
 
 
 def _rung(extent: int, size: int) -> int:

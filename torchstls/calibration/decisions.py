@@ -1,14 +1,14 @@
 """Settle the PSF and the prior. The given PSF and the usual prior stay, unless held-out pixels say otherwise."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchstls._tensors import space, tiny
+from torchstls.calibration import priors
 from torchstls.calibration.held_out import Gain, Trial
+from torchstls.calibration.measure import STARRY
 from torchstls.calibration.reshape import Proposals, chosen, rescaled
 from torchstls.psf.moments import moments, places
 
@@ -16,89 +16,142 @@ _CERTAIN = 3.0
 """A gain must be this many standard errors, which chance gives about once in a thousand."""
 _WORTH = 0.01
 """And this share of the loss. With less, two models give much the same image."""
-_WIDTHS = 0.25
+_EVIDENCE, _HELD_OUT = 0.18, 2.0
+"""A new PSF must lower the spectrum's cost plus this many times the log of the held-out loss by so much. An exact
+one gains up to about 0.15, since held-out pixels lean to a narrow PSF and a soft scene to a wide one."""
+_WIDTH_STEP = 0.25
 """The logarithm of the factor by which a narrower and a wider PSF are tried."""
-_SPECTRAL_GAIN, _DECISIVE = 0.1, 0.5
-"""By how much a proposal must lower the spectrum's log misfit to be heard, and to need no second opinion."""
+_NARROW_BIAS = 0.12
+"""The share of the loss that a narrower PSF can gain over the true one, as its solve converges sooner."""
+_SKEWED = 1.0
+"""With less skewness of detail than this, a picture is not made of sources."""
 _UNEXPLAINED = 1.5
 """A PSF whose loss is this many times that of plain interpolation does not describe the image."""
 _BELL = 0.95
 """A Gaussian or Moffat profile has this Bhattacharyya overlap with a Gaussian. A widefield PSF has far less."""
-SCREENED = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "hazy emission")}
+_SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "hazy emission")}
 """The priors that are tried beside the one for edges, by the number of axes."""
-_SCREENING_STEPS = {1: 144, 2: 32, 3: 24}
-MOST_STEPS = {1: 480, 2: 144, 3: 96}
 DEBUG = None
 
 
-class Settled(NamedTuple):
+class Doubts(NamedTuple):
+    """For each part, what may be wrong with its PSF."""
+
+    form: Tensor
+    width: Tensor
+    """It is a bell, as guesses are."""
+    is_guess: Tensor
+    """A soft scene looks like a wider PSF. That may overrule a guess, but not a measurement."""
+
+
+class Verdict(NamedTuple):
     psf: Tensor
     losses: Tensor
     sharpened: Tensor
+    prior: Tensor
+    """An index into `candidates`, or -1 for a prior of edges."""
+
+    def where(self, condition: Tensor, other: "Verdict") -> "Verdict":
+        return Verdict(
+            *(
+                torch.where(condition.view(-1, *[1] * (x.ndim - 1)), x, y)
+                for x, y in zip(self, other, strict=True)
+            )
+        )
 
 
-def is_clear(gain: Gain) -> Tensor:
-    return (gain.certainty > _CERTAIN) & (gain.share > _WORTH)
+def candidates(prior: str, ndim: int) -> tuple[str, ...]:
+    """The priors for sources that a setting allows."""
+    return _SOURCES[ndim] if prior == "auto" else (prior,) if prior in priors.SOURCES else ()
 
 
-def settle_psf(
+def decide(
     trial: Trial,
-    judge: Callable[[Tensor], Tensor],
-    may_change: Tensor,
-    may_widen: Tensor,
+    doubts: Doubts,
     proposals: Proposals | None,
-) -> Settled:
-    """The best of the trial's PSF, other widths of it, and the `proposals`. `judge` gives the losses of PSFs."""
-    psf = trial.task.psf
-    logarithms = psf.new_tensor([-_WIDTHS, _WIDTHS]).expand(len(psf), -1)
-    candidates, evidence = (
-        torch.cat([psf[:, None], rescaled(psf, logarithms)], 1),
-        torch.zeros_like(logarithms),
+    skewness: Tensor,
+    prior: str,
+    network: nn.Module | None,
+) -> Verdict:
+    ndim, names = trial.task.ndim, candidates(prior, trial.task.ndim)
+    verdict = (
+        _rescaled(trial, trial.by_edges, doubts) if proposals is None else _reshaped(trial, proposals, doubts)
     )
-    if proposals is not None:
-        others, misfits = proposals.all()
-        candidates = torch.cat([candidates, others], 1)
-        evidence = torch.cat([evidence, (proposals.fit.misfit / misfits).log()], 1)
-    losses = judge(candidates)
-    gain, energy = trial.gain(losses[:, 1:], losses[:, :1]), candidates.square().sum(space(psf.ndim - 1))
+    is_open = (skewness > _SKEWED) | (ndim != 2 or prior != "auto")
+    if not names or not is_open.any():
+        return verdict
 
-    # The loss is about a parabola in the logarithm of the width, so its vertex stands for both other widths.
-    narrower, wider = gain.share[:, :2].unbind(1)
-    vertex = (wider - narrower) / (2 * (-wider - narrower)).clamp_min(tiny(psf))
-    resized = rescaled(psf, _WIDTHS * vertex.clamp(-1.4, 1.2)[:, None])
-    candidates = torch.cat([candidates[:, :1], resized, resized, candidates[:, 3:]], 1)
-
-    is_width = torch.arange(evidence.shape[1], device=psf.device) < 2
-    is_heard = is_width | (evidence > _SPECTRAL_GAIN)
-    is_accepted = is_heard & (is_clear(gain) | (evidence > _DECISIVE) & (gain.certainty > -1))
-    # A soft scene looks like a wider PSF. That may overrule a guess, but not a measurement.
-    is_accepted &= may_change[:, None] & (may_widen[:, None] | (energy[:, 1:] > 0.9 * energy[:, :1]))
-    merit = torch.where(is_accepted, gain.share + 0.1 * evidence, -math.inf)
-    best = torch.cat([torch.full_like(merit[:, :1], -1e30), merit], 1).argmax(1)
-    if DEBUG is not None:
-        DEBUG.append((gain, evidence, best, vertex))
-    return Settled(chosen(candidates, best), chosen(losses, best)[:, None], best == 5)
-
-
-def by_sources(trial: Trial, psfs: Tensor, name: str) -> Tensor:
-    """The losses of these PSFs under a prior for sources, after a few steps."""
-    return trial.by_sources(psfs, name, _SCREENING_STEPS[trial.task.ndim])[0]
-
-
-def screen_sources(trial: Trial, names: tuple[str, ...]) -> tuple[Tensor, Tensor]:
-    """Of these priors for sources, the index of the best, and its losses."""
-    losses = torch.cat([by_sources(trial, trial.task.psf[:, None], name) for name in names], 1)
+    psf = trial.task.psf[:, None]
+    losses = torch.cat([trial.by_sources(psf, name)[0] for name in names], 1)
     best = trial.mean(losses).argmin(1)
-    return best, chosen(losses, best)[:, None]
+    losses, edges = chosen(losses, best)[:, None], verdict.losses
+    if network is not None and prior == "auto":
+        task = trial.under(verdict.psf[:, None])
+        edges = trial.losses(task.plan.apply(priors.learned(task, network, 2, photons=True, coloured=False)))
+    # Signals, stacks and starry pictures are presumed to be sources, and other pictures to be photographs.
+    is_presumed = (skewness > STARRY) | (ndim != 2)
+    wins = torch.where(
+        is_presumed, ~_is_clear(trial.gain(edges, losses))[:, 0], _is_clear(trial.gain(losses, edges))[:, 0]
+    )
+    if DEBUG is not None:
+        DEBUG.append((trial.gain(losses, edges), best))
+    best = torch.where(is_open & (wins | (prior != "auto")), best, -1)
+    for k in sorted(set(best.tolist()) - {-1}):
+        own = doubts._replace(width=doubts.width & (best == k))
+        found = _rescaled(trial, lambda psfs, name=names[k]: trial.by_sources(psfs, name)[0], own, losses)  # type: ignore[misc]
+        verdict = found._replace(prior=best).where(best == k, verdict)
+    return verdict
+
+
+def _is_clear(gain: Gain, worth: float = _WORTH) -> Tensor:
+    return (gain.certainty > _CERTAIN) & (gain.share > worth)
+
+
+def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
+    """For photographs, whose spectra are known well enough to propose a PSF and to have a say in it."""
+    others, spectral = proposals.best()
+    psfs = torch.cat([trial.task.psf[:, None], others], 1)
+    losses, energy = trial.by_edges(psfs), psfs.square().sum((-2, -1))
+    means = trial.mean(losses).log()
+    evidence = (spectral + _HELD_OUT * (means[:, :1] - means[:, 1:])).nan_to_num(0)
+    is_fair = (
+        doubts.form[:, None]
+        & (spectral > 0)
+        & (doubts.is_guess[:, None] | (energy[:, 1:] > 0.9 * energy[:, :1]))
+    )
+    best = torch.cat([torch.full_like(spectral[:, :1], _EVIDENCE), evidence * is_fair], 1).argmax(1)
+    if DEBUG is not None:
+        DEBUG.append((spectral, evidence, best))
+    return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best == 2, torch.full_like(best, -1))
+
+
+def _rescaled(
+    trial: Trial, judge: Callable[[Tensor], Tensor], doubts: Doubts, known: Tensor | None = None
+) -> Verdict:
+    """For any image and prior: a narrower or a wider PSF, by the losses that `judge` gives. Those of the PSF as
+    it is may be `known`."""
+    psfs = trial.task.psf[:, None]
+    losses, best = judge(psfs) if known is None else known, torch.zeros_like(doubts.width, dtype=torch.long)
+    if doubts.width.any():
+        others = rescaled(psfs[:, 0], psfs.new_tensor([-_WIDTH_STEP, _WIDTH_STEP]).expand(len(psfs), -1))
+        psfs, losses = torch.cat([psfs, others], 1), torch.cat([losses, judge(others)], 1)
+        narrower, wider = (trial.gain(losses[:, k, None], losses[:, :1]) for k in (1, 2))
+        if DEBUG is not None:
+            DEBUG.append(
+                f"n{narrower.share.item():.3f} t{narrower.certainty.item():.1f} w{wider.share.item():.3f} t{wider.certainty.item():.1f}"
+            )
+        best = torch.where(
+            _is_clear(narrower, _NARROW_BIAS)[:, 0], 1, 2 * (_is_clear(wider, 0)[:, 0] & doubts.is_guess)
+        )
+        best = best * doubts.width
+    return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best < 0, torch.full_like(best, -1))
 
 
 def is_unexplained(trial: Trial, losses: Tensor) -> Tensor:
     plain = trial.by_interpolation()
     if DEBUG is not None:
-        DEBUG.append(trial.mean(losses) / trial.mean(plain))
-    return ((trial.mean(losses) > _UNEXPLAINED * trial.mean(plain)) & is_clear(trial.gain(plain, losses)))[
-        :, 0
-    ]
+        DEBUG.append(f"harm {(trial.mean(losses) / trial.mean(plain)).item():.2f}")
+    return _is_clear(trial.gain(plain, losses), 1 - 1 / _UNEXPLAINED)[:, 0]
 
 
 def describe(psf: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,7 +38,9 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
         spike, spread, _ = _profile(taps, direction, size)
         sharpness = (spike / (spread + faint)).amax(space(ndim), keepdim=True).clamp_min(1 / 3)
         spike, spread, beside = _profile(image, direction, shape)
-        typical = softened(shrunk((spike + floor / 10 + tiny(x)).log(), _BLOCK, ndim), ndim).exp()
+        # Interpolation, as in demosaicing, leaves some pixels exactly between their neighbours.
+        scatter = torch.where(spike > 1e-3 * spread, spike, spread / 3) + floor / 10 + tiny(x)
+        typical = softened(shrunk(scatter.log(), _BLOCK, ndim), ndim).exp()
         noise = torch.maximum(enlarged(typical / _GEOMETRIC, _BLOCK, shape), floor)
         # A defect makes the pixels beside it stand out too, but only half as far.
         found |= spike > torch.maximum(

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import Shape, constant, space, tiny
-from torchstls.calibration import priors
+from torchstls.calibration import priors, survey
+from torchstls.calibration.measure import Measured
 from torchstls.calibration.noise import Noise
 from torchstls.calibration.priors import Task
+from torchstls.calibration.sample import Sample
 from torchstls.solvers.core.levels import gradients
 from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import inpainted, softened
+from torchstls.transforms.pyramid import inpainted
 
 _SHARE = 0.1
 _BLOCK = 3
@@ -23,7 +25,10 @@ _TAIL = 4.0
 """An error counts as its square up to about two deviations, and then as its logarithm, so no one star rules."""
 _RESOLUTION = 0.05
 """An error below this share of the difference between neighbours is no error, even in noiseless data."""
+_PROBE = {1: (4096, 3), 2: (144, 2.5), 3: (40, 1.5)}
+"""The window on which models are compared has at least this side, and this many of the PSF's frames."""
 _TV_STEPS = 12
+_MOST_STEPS = {1: 480, 2: 144, 3: 96}
 _PATIENCE = 24
 """The search for the best step looks this often whether it may end."""
 
@@ -38,19 +43,15 @@ class Gain(NamedTuple):
 class Trial:
     """A task with some pixels hidden. Its losses are (parts, candidates, pixels), zero where not hidden."""
 
-    def __init__(self, task: Task, is_white: Tensor, lamps: Tensor | None) -> None:
+    def __init__(self, task: Task, is_white: Tensor) -> None:
         ndim, shape = task.ndim, tuple(task.data.shape[1:])
         hidden = torch.where(
             is_white.view(-1, *[1] * (ndim + 1)),
             _pattern(task.data, shape, 1),
             _pattern(task.data, shape, _BLOCK),
         )
-        seen = self.judged = task.seen if lamps is None else task.seen & ~lamps
-        if lamps is not None:  # Near clipped pixels, a few steps are too few to tell anything.
-            glare = priors.BLURS["reflexive"](task.psf[:, None].abs(), ndim=ndim)(lamps.to(task.data))
-            self.judged = seen & (softened(glare, ndim, 2) < 1e-3)
-        self.truth, self.judged = task.data, self.judged & hidden
-        self.task = replace(task, seen=seen & ~hidden)
+        self.truth, self.judged = task.data, task.seen & hidden
+        self.task = replace(task, seen=task.seen & ~hidden)
         slopes = gradients(task.filled, ndim).square().mean(0).mean(space(ndim + 1), keepdim=True)
         self.precision = self.judged / (self.task.variance + _RESOLUTION**2 * slopes + tiny(slopes))
         self.count = self.judged.flatten(1).sum(1, keepdim=True).clamp_min(1)
@@ -99,13 +100,13 @@ class Trial:
         task = self.under(psfs)
         return self.losses(task.plan.apply(priors.total_variation(task, _TV_STEPS)))
 
-    def by_sources(self, psfs: Tensor, name: str, most: int) -> tuple[Tensor, Tensor]:
-        """The losses at the best of at most so many steps, and that step.
+    def by_sources(self, psfs: Tensor, name: str) -> tuple[Tensor, Tensor]:
+        """The losses at the best step, and that step.
 
         A candidate rests once it has gone half as far again without a gain, so the end of the loop, which waits
         for them all, changes nothing.
         """
-        steps = priors.multiscale(self.under(psfs), name).steps()
+        steps, most = priors.multiscale(self.under(psfs), name).steps(), _MOST_STEPS[self.task.ndim]
         best = self.losses(next(steps)[1])
         least, at = self.mean(best), torch.ones_like(self.mean(best))
         for count, (_, prediction) in enumerate(itertools.islice(steps, most - 1), 2):
@@ -113,14 +114,32 @@ class Trial:
             improves = is_awake & (self.mean(losses) < least)
             best, at = torch.where(improves[..., None], losses, best), torch.where(improves, count, at)
             least = self.mean(best)
-            if (
-                count % _PATIENCE == 0
-                and count + _PATIENCE <= most
-                and most > 2 * _PATIENCE
-                and not is_awake.any()
-            ):
+            if count % _PATIENCE == 0 and count < most and not is_awake.any():
                 break
         return best, at
+
+
+def trial_on(sample: Sample, psf: Tensor, found: Measured, boundary: str, *, whole: bool = False) -> Trial:
+    """On the lead's most detailed window, or on the `whole` of the first patch in the image's own channels."""
+    ndim, channels = sample.ndim, slice(int(sample.channels > 1), None) if whole else slice(0, 1)
+    x, seen = sample.x[:, 0, channels], sample.usable[:, 0, channels]
+    least, spans = _PROBE[ndim]
+    side = tuple(min(n, max(least, int(spans * k))) for n, k in zip(x.shape[2:], psf.shape[1:], strict=True))
+    if not whole and side != x.shape[2:] and (boundary != "periodic" or ndim < 3):
+        indices, boundary = survey.busiest(x, seen, side), "unknown"
+        x, seen = survey.window_of(x, indices), survey.window_of(seen, indices)
+    offset = -sample.offset.mean(1, True) if not whole else -sample.offset
+    offset = offset / sample.unit * (boundary == "zero")
+    noise = found.noise if whole else found.noise.raised(found.error * found.contrast)
+    task = Task(
+        (x - offset) / found.contrast,
+        seen,
+        psf,
+        noise.mapped(offset, found.contrast),
+        boundary,
+        clipped=False,
+    )
+    return Trial(task, ~found.coloured)
 
 
 @constant

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, power, root, space, tiny
+from torchstls._tensors import Shape, constant, divide, power, root, space, tiny
 from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
 from torchstls.noise.spectra import kernel_of
 from torchstls.operators.blurs import ValidBlur
@@ -20,6 +20,8 @@ _REACH = {1: 4, 2: 2, 3: 1}
 """How far the filter that cancels the scene looks."""
 _FREEDOM = 8.0
 """The degrees of freedom of the Student likelihood, whose tails take what is left of edges."""
+_STUDENT = 1.25
+"""Gaussian noise has this many times the squared scale that such a likelihood finds."""
 _EVIDENCE = 15.0
 """The log likelihood that a gain must earn. By chance it earns about 1, as neighbouring residuals are alike."""
 _WORTH = 0.003
@@ -94,8 +96,7 @@ def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor,
     smooth = softened(x, ndim, 2)
     y, counts = samples(smooth), samples(usable).to(x)
     squares = residual.transpose(1, 2).flatten(2).square()
-    detail = samples((smooth - softened(smooth, ndim, 2)).square())
-    level = mean(y, counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12)
+    detail, level = samples((smooth - softened(smooth, ndim, 2)).square()), mean(y, counts)
     y, floor = y - level, 1e-4 * mean(squares, counts) + tiny(x) ** 0.5
 
     # Fisher scoring of variance = a + b·y: first with b = 0, and then with b free.
@@ -116,8 +117,10 @@ def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor,
         likelihoods.append((-losses / 2 * counts).sum(-1, keepdim=True))
     earned = likelihoods[1] - likelihoods[0]
     is_clear = earned > _EVIDENCE + _WORTH * counts.sum(-1, keepdim=True)
-    shape = (*level.shape[:2], *[1] * ndim)
-    return level.view(shape), a.view(shape), (is_clear * b / a).view(shape)
+    # The typical variance is the geometric mean where the image has detail.
+    busy = mean(variance.log(), counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12).exp()
+    level, shape = level + is_clear * divide(busy - a, b), (*level.shape[:2], *[1] * ndim)
+    return level.view(shape), (busy * _STUDENT).view(shape), (is_clear * b / busy).view(shape)
 
 
 def _scene_canceller(psf: Tensor, reach: Shape) -> Tensor:

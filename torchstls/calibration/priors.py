@@ -5,7 +5,7 @@ Calibration tries them on held-out pixels, and restoration applies the one that 
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -20,6 +20,7 @@ from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import ADMM, tv_weight
 from torchstls.solvers.core.call import Bounds
+from torchstls.solvers.highlights import separate_lamps
 from torchstls.solvers.multiscale import Multiscale, Sources
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
@@ -112,8 +113,12 @@ def total_variation(task: Task, steps: int, joint: bool = False) -> Tensor:
         tol=0,
         fused=task.fused,
     )
-    noise, initial = task.wrapped(Gaussian(task.variance.sqrt())), task.plan.guess(task.filled)
-    return solver(task.data, task.blur, noise=noise, mask=~task.seen, initial=initial).image
+    lamps, noise = None, task.wrapped(Gaussian(task.variance.sqrt()))
+    if task.clipped:
+        lamps, data, seen = separate_lamps(task.data, task.seen, task.plan, task.variance, task.noise.high)
+        task = replace(task, data=data, seen=seen)
+    x = solver(task.data, task.blur, noise=noise, mask=~task.seen, initial=task.plan.guess(task.filled)).image
+    return x if lamps is None else x + lamps
 
 
 def learned(

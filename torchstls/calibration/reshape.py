@@ -28,14 +28,19 @@ _SHARPENINGS = (0.45, 0.55, 0.65, 0.8, 1.0)
 class Proposals:
     """For PSFs (images, h, w) in an odd frame with room to grow."""
 
-    def __init__(self, psf: Tensor, spectrum: Spectrum, fit: Fit, may_fade: Tensor) -> None:
-        self.psf, self.spectrum, self.fit, self.may_fade = psf, spectrum, fit, may_fade
+    def __init__(self, psf: Tensor, spectrum: Spectrum, fit: Fit) -> None:
+        self.psf, self.spectrum, self.fit, self.may_fade = psf, spectrum, fit, fit.fades
 
-    def all(self) -> tuple[Tensor, Tensor]:
-        """The PSF warped, drawn as a disk or a line, and sharpened, along the second axis; and their misfits."""
-        warped, fit = self._warped()
-        found = [(warped, fit), self._drawn(warped[:, 0], fit), self._sharpened()]
-        return torch.cat([psf for psf, _ in found], 1), torch.cat([fit.misfit for _, fit in found], 1)
+    def best(self) -> tuple[Tensor, Tensor]:
+        """Along the second axis, the PSF in its best new form and sharpened; and how much each lowers the cost."""
+        warped, warped_fit = self._warped()
+        drawn, drawn_fit = self._drawn(warped[:, 0], warped_fit)
+        sharpened, sharpened_fit = self._sharpened()
+        is_drawn = drawn_fit.cost < warped_fit.cost + _TOLL
+        costs = torch.cat([torch.where(is_drawn, drawn_fit.cost, warped_fit.cost), sharpened_fit.cost], 1)
+        return torch.cat(
+            [torch.where(is_drawn[..., None, None], drawn, warped), sharpened], 1
+        ), self.fit.cost - costs
 
     def _warped(self) -> tuple[Tensor, Fit]:
         _, long, thin, angle = _ellipse(self.psf)
@@ -60,9 +65,8 @@ class Proposals:
     def _sharpened(self) -> tuple[Tensor, Fit]:
         sharper = _sharpen(self.psf)
         fits = self.spectrum.fit(sharper, self.may_fade, self.fit)
-        # A PSF that is too soft at all is best sharpened until the scene is as soft as is usual.
-        best = (fits.misfit + 0.02 * fits.crispness.nan_to_num(0).relu() ** 2).argmin(1)
-        return chosen(sharper, best)[:, None], fits.chosen(best)._replace(misfit=fits.misfit.amin(1, True))
+        best = fits.cost.argmin(1)
+        return chosen(sharper, best)[:, None], fits.chosen(best)
 
     def _search(
         self, family: Callable[[Tensor], Tensor], count: int, rounds: tuple[tuple[float, int], ...], fit: Fit
@@ -79,7 +83,7 @@ class Proposals:
                 [move, move + (torch.cat([lengths, -lengths])[:, None, None] * axes).flatten(0, 1)], 1
             )
             fits = self.spectrum.fit(family(moves), self.may_fade, fit)
-            best = (fits.misfit.log() + _TOLL * (moves.abs() > 1e-4).sum(-1)).argmin(1)
+            best = (fits.cost + _TOLL * (moves.abs() > 1e-4).sum(-1)).argmin(1)
             move, fit = chosen(moves, best)[:, None], fits.chosen(best)
         return family(move), fit
 

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import Shape, constant, power, space, tiny
-from torchstls.noise.spectra import fading
 from torchstls.solvers.core.levels import SLOPE, gradients, window
 from torchstls.transforms.padding import extend, fast_size
 from torchstls.transforms.spectral import Fourier
@@ -25,8 +24,13 @@ _WINDOW = {1: 128, 2: 48, 3: 16}
 """The least side of the windows whose periodograms are averaged, by the number of axes."""
 _SOFTNESS = -0.3
 """A lens softens photographs: the log spectrum of their gradients has about this times |D|² in it."""
+_CRISP, _CRISP_COST, _PRINT = 0.4, 0.03, 2.5
+"""Sharp photographs have about this crispness, and a unit away from it costs this much log misfit. A scene
+with a flat spectrum, like print, seems crisper by this factor on its slope."""
 _MISFIT = 1e-3
 """What a parameter one deviation from its usual value costs, as a mean squared error of the logarithm."""
+_FIRST_DECAY = 0.6
+"""Where the fit of fading noise starts. From zero, the scene would take all that noise for its own."""
 _MOST_FREQUENCIES = 2**12
 _NOISE, _ERROR, _DECAY, _CUT = -4, -3, -2, -1
 """The places of the parameters that follow the scene's."""
@@ -44,9 +48,23 @@ class Fit(NamedTuple):
         return self.parameters[..., 2] - _SOFTNESS
 
     @property
+    def cost(self) -> Tensor:
+        """The log misfit, and the prior on the scene's softness, which alone tells a bell's width from it."""
+        excess = self.crispness - _CRISP
+        flatness = _PRINT * (self.parameters[..., 1] - SLOPE).relu()
+        return (
+            self.misfit.log()
+            + _CRISP_COST * (excess - torch.minimum(excess.relu(), flatness)).nan_to_num(0) ** 2
+        )
+
+    @property
     def fading(self) -> tuple[Tensor, Tensor]:
-        """How the noise fades with frequency, as `noise.spectra.fading` takes it."""
+        """How the noise fades with frequency, as `smoothed_variance` takes it."""
         return self.parameters[..., _DECAY], self.parameters[..., _CUT]
+
+    @property
+    def fades(self) -> Tensor:
+        return self.parameters[..., _DECAY:].sum(-1) > 0
 
     def chosen(self, index: Tensor) -> "Fit":
         """The fit of one PSF for each image."""
@@ -132,10 +150,12 @@ class Spectrum:
         theta = (usual if near is None else near.parameters) * free
         if near is None:
             theta[..., 0], theta[..., _ERROR] = (self.observed.exp().sum(-1) / response.sum(-1)).log() - 1, -9
+            theta[..., _DECAY] = _FIRST_DECAY * free[..., _DECAY]
+            theta[..., _NOISE] += 5 * theta[..., _DECAY]  # The floor is where |D|² is about 5.
         for _ in range(12 if near is None else 3):
-            signal, stray, noise, slope = self._parts(theta, response)
+            signal, stray, noise = self._parts(theta, response)
             expected = signal + noise
-            others = torch.stack([noise, stray, slope * self.roughness[0], slope * self.roughness[1]], -2)
+            others = torch.stack([noise, stray, -noise * self.roughness[0], -noise * self.roughness[1]], -2)
             jacobian = torch.cat([signal[..., None, :] * self.features, others], -2) * (
                 free[..., None] / expected[..., None, :]
             )
@@ -146,34 +166,34 @@ class Spectrum:
             information = weighted @ jacobian.mT + (firmness + 1e-4).diag_embed()
             theta = theta + torch.linalg.solve_ex(information, score)[0].nan_to_num(0).clamp(-1.5, 1.5) * free
             theta[..., _ERROR].clamp_(max=most_error)
-            theta[..., _DECAY].clamp_(0, 1.5)
+            theta[..., _DECAY].clamp_(0, 2)
             theta[..., _CUT].clamp_(0, 6)
 
-        signal, _, noise, _ = self._parts(theta, response)
+        signal, _, noise = self._parts(theta, response)
         departure = theta - usual
         misfit = (self.observed - (signal + noise).log()).square() @ self.importance + (
             departure.square() * firmness
         ).sum(-1)
         # A lens softens a scene, but never sharpens it. Only one with a flat spectrum, like print, seems to.
-        misfit += 0.02 * (departure[..., 2] - 0.8 - 2.5 * departure[..., 1].relu()).relu() ** 2
+        misfit += 0.02 * (departure[..., 2] - 0.8 - _PRINT * departure[..., 1].relu()).relu() ** 2
         return Fit(misfit.nan_to_num(math.inf) + tiny(misfit), theta)
 
-    def _parts(self, theta: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The signal; its stray part; the noise; and the slope of that by the exponent of its fading."""
+    def _parts(self, theta: Tensor, response: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The signal, its stray part, and the noise."""
         scene, level = (
             (theta[..., :_NOISE] @ self.features).exp(),
             self.white * theta[..., _NOISE, None].exp(),
         )
-        stray, (faded, floor) = (
+        stray, noise = (
             scene * theta[..., _ERROR, None].exp(),
-            fading(theta[..., _DECAY:] @ self.roughness),
+            level * (-theta[..., _DECAY:] @ self.roughness).exp(),
         )
-        return torch.addcmul(stray, scene, response), stray, level * (faded + floor), -level * faded
+        return torch.addcmul(stray, scene, response), stray, noise
 
     def levels(self, psf: Tensor, fit: Fit) -> Levels:
         """Each as (images, PSFs)."""
         response = self.response(psf)
-        signal, stray, noise, _ = self._parts(fit.parameters, response)
+        signal, stray, noise = self._parts(fit.parameters, response)
         # The fitted slope would run wild where the blur hides the scene, so the contrast takes the usual one.
         usual, clear = self.white**SLOPE, (signal / (signal + noise)) ** 2 * self.white
         energy = ((self.mean - noise) * clear).sum(-1) / (response * usual * clear).sum(-1) * usual.mean()

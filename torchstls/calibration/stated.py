@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torchstls._arrays import as_array, device_of, to_tensor
 from torchstls._tensors import Shape, fitted, is_uniform, root, space, with_rank
 from torchstls.calibration.inputs import Batch, Pixels, is_map, unpack
-from torchstls.calibration.sample import Measured, Sample
+from torchstls.calibration.measure import Measured
+from torchstls.calibration.sample import Sample
 from torchstls.calibration.settings import Settings
 from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson, Robust
 from torchstls.noise.base import as_model
@@ -65,6 +66,13 @@ def _by_parts(x: Tensor, batch: Batch, parts: list[int]) -> Tensor:
     size = x.shape[-len(batch.size) :]
     x = x.expand(1, 1, *batch.lead, *size).reshape(*batch.image.shape[:2], *size)
     return x[torch.tensor(parts, device=x.device)]
+
+
+def stated_high(found: Tensor, batch: Batch, parts: list[int], settings: Settings) -> Tensor:
+    """Where each channel is clipped: as the user says, or else as was `found`."""
+    if (clipped := Layers.of(settings).clipped) is not None:
+        return for_parts(clipped, "high", batch, parts, found).flatten(1)
+    return found if settings.saturation is None else torch.full_like(found, settings.saturation)
 
 
 def stated_noise(

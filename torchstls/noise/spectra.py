@@ -9,6 +9,8 @@ from torchstls.transforms.spectral import Fourier
 
 KERNEL_SIZE = 15
 """The side of a kernel, which holds any spectrum here to a few parts in a hundred."""
+_ROUNDING = 2e-3
+"""No frequency is trusted to have less than this share of the noise at the lowest."""
 _QUANTISATION = 0.5 / 12
 """A step q errs with variance q²/12 where it is fine, and less where it leaves only zeros."""
 
@@ -23,16 +25,11 @@ def kernel_of(variance: Tensor, ndim: int) -> Tensor:
     return Fourier((KERNEL_SIZE,) * ndim).taps(torch.complex(variance.sqrt(), torch.zeros_like(variance)))
 
 
-def fading(exponent: Tensor) -> tuple[Tensor, float]:
-    """The share of smoothed noise that is left at a frequency, and the floor that rounding adds to it."""
-    return (-exponent).exp(), 2e-3
-
-
 def smoothed_variance(decay: Tensor, cut: Tensor) -> Tensor:
     """In two dimensions, of noise that fades as under a Gaussian, and is `cut` off near the highest frequency
     along each axis, as by resampling. At the lowest it is 1."""
     rough = roughness(decay, 2)
-    return torch.add(*fading(decay * rough + cut * ((rough[:, :1] / 4) ** 6 + (rough[:1] / 4) ** 6)))
+    return torch.exp(-decay * rough - cut * ((rough[:, :1] / 4) ** 6 + (rough[:1] / 4) ** 6)) + _ROUNDING
 
 
 def jpeg_variance(step: Tensor, subsampled: Tensor) -> Tensor:

@@ -14,12 +14,13 @@ from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.regularizers.norms import L1
 from torchstls.regularizers.penalty import Box
 from torchstls.solvers.core.call import Bounds, Call, Terms
-from torchstls.solvers.core.fidelity import fidelity
+from torchstls.solvers.core.fidelity import Fidelity, fidelity
 from torchstls.solvers.core.iterative import check_bounds
 from torchstls.solvers.core.levels import levels
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.profile import Grouping, Profile
 from torchstls.solvers.deblur_net.stages import Scene, Stages
+from torchstls.solvers.highlights import separate_lamps
 from torchstls.solvers.solution import Solution
 from torchstls.transforms.colour import palette_of
 
@@ -84,9 +85,10 @@ class StagedSolver(nn.Module, ABC):
     ) -> Solution:
         data, seen, plan, noise = whole.data, whole.fidelity.seen, whole.plan, call.noise
         grouped = Grouping(tuple(data.shape), 3 if data.shape[-3] == 3 and whole.shares_psf else 1)
+        seen = None if seen is None else grouped((seen > 0).expand_as(data))
         problem = replace(
             whole,
-            fidelity=fidelity(grouped(data), None if seen is None else grouped((seen > 0).to(data)), None, 2),
+            fidelity=_only(grouped(data), seen),
             plan=plan.with_taps(grouped(plan.taps)),
             penalty=copy(whole.penalty),
             image_shape=(*grouped(data).shape[:2], *plan.shape),
@@ -96,7 +98,7 @@ class StagedSolver(nn.Module, ABC):
         def each(name: str, value: Scalar) -> Tensor:
             return grouped(per_problem(name, check_weight(name, value, zero=False), data, 2))
 
-        if noise is None or contrast is None or palette is None and grouped.colours == 3:
+        if noise is None or contrast is None or (palette is None and grouped.colours == 3):
             found = levels(problem.filled().mean(1, keepdim=True), problem.plan.taps, 2)
         if noise is None:
             noise = Gaussian((found.noise * math.sqrt(grouped.colours)).view(*data.shape[:-3], -1, 1, 1))
@@ -112,10 +114,26 @@ class StagedSolver(nn.Module, ABC):
             )
             palette = palette.flatten(0, -3)
         scene, profile = Scene(unit, typical, palette), Profile(noise, data, grouped)
-        x = self._run(Stages(problem, profile, scene, call.autocast), stages)
+        if profile.high is None:
+            x = self._run(Stages(problem, profile, scene, call.autocast), stages)
+        else:
+            assert isinstance(problem.plan, ConvolutionPlan)
+            seen = torch.ones_like(problem.data, dtype=torch.bool) if seen is None else seen
+            lamps, *rest = separate_lamps(
+                problem.data, seen, problem.plan, profile.variance(problem.filled()), profile.high
+            )
+            x = self._run(
+                Stages(replace(problem, fidelity=_only(*rest)), profile, scene, call.autocast), stages
+            )
+            x = problem.penalty.box.project(x + lamps)
 
         x, unit = x.reshape(whole.image_shape), unit.view(*data.shape[:-3], -1, 1, 1)
         misfit, count = whole.fidelity.value(plan.apply(x)), whole.each(stages, torch.long)
         return whole.solution(
             x, plan.taps, misfit, count, whole.each(True, torch.bool), whole.normalised(unit)
         )
+
+
+def _only(data: Tensor, seen: Tensor | None = None) -> Fidelity:
+    """A data term that says only which pixels are seen."""
+    return fidelity(data, None if seen is None else seen.to(data), None, 2)

@@ -50,6 +50,12 @@ class Profile:
             return self.grouped(gain * self.core.photons(y).clamp_min(_FEWEST_PHOTONS).sqrt())
         return self.grouped(self.core.curvature(y, y).clamp_min(tiny(y)).rsqrt())
 
+    def variance(self, y: Tensor) -> Tensor:
+        """Each pixel's, whatever its spectrum."""
+        if isinstance(self.core, Correlated):
+            return self.grouped(self.core.variance(self.data).mean(space(2), keepdim=True))
+        return self.deviation(y).clamp_max(tiny(y) ** -0.5).square()
+
     def spectrum(self, grid: Shape, axes: Tensor) -> Tensor:
         """The noise's variance at the frequencies of `grid`, along each of the colour `axes`."""
         core, data = self.core, self.data
