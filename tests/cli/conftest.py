@@ -3,11 +3,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.ndimage
-import torch
 from PIL import Image
 from skimage import data as photographs
 
-from torchstls.cli import main
+import torchstls as ts
+from torchstls.cli import main, report
 from torchstls.cli import restore as restore_command
 
 
@@ -28,17 +28,38 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def passed(monkeypatch):
-    """The arguments of each call to `restore`, which here hands back its image at once."""
+    """The arguments of each restoration, which here hands back its image at once."""
     seen = []
 
-    def unchanged(image, psf, **options):
-        seen.append({"image": image, "psf": psf, **options})
-        zero, psf = torch.zeros(()), psf[0] if options["psf_frames"] else psf
-        shift = torch.zeros(options["ndim"], dtype=int)
-        image = image.float() if options["mask"] is None else image.float().masked_fill(options["mask"], 1)
-        return SimpleNamespace(image=image, psf=psf, noise=zero, psf_noise=zero, weight=zero, shift=shift)
+    class Unchanged(SimpleNamespace):
+        def to(self, device):
+            return self
 
-    monkeypatch.setattr(restore_command, "restore", unchanged)
+        def calibrate(self, image, psf, mask):
+            seen.append({"image": image, "psf": psf, "mask": mask, **vars(self)})
+            return psf[0] if self.psf_frames else psf
+
+        def __call__(self, image, psf, mask):
+            image = image.float() if mask is None else image.float().masked_fill(mask, 1)
+            return SimpleNamespace(image=image, psf=psf, mask=mask)
+
+    monkeypatch.setattr(restore_command, "Restorer", Unchanged)
+    monkeypatch.setattr(report, "share", lambda found, index: found)
+    monkeypatch.setattr(report, "notes", lambda *found: ())
+    return seen
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The arguments of each calibration, which is made as ever."""
+    seen = []
+
+    class Watched(ts.Restorer):
+        def calibrate(self, image, psf, mask):
+            seen.append({**vars(self.settings), "image": image, "psf": psf, "mask": mask})
+            return super().calibrate(image, psf, mask=mask)
+
+    monkeypatch.setattr(restore_command, "Restorer", Watched)
     return seen
 
 

@@ -27,14 +27,15 @@ def batches(monkeypatch):
     class Sizes(list):
         room = 100
 
-    def limited(image, psf, **options):
-        sizes.append(len(image))
-        if len(image) > sizes.room:
-            raise torch.OutOfMemoryError("CUDA out of memory")
-        return ts.restore(image, psf, **options)
+    class Limited(restore_command.Restorer):
+        def calibrate(self, image, psf, mask):
+            sizes.append(len(image))
+            if len(image) > sizes.room:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            return super().calibrate(image, psf, mask=mask)
 
     sizes = Sizes()
-    monkeypatch.setattr(restore_command, "restore", limited)
+    monkeypatch.setattr(restore_command, "Restorer", Limited)
     return sizes
 
 
@@ -49,7 +50,7 @@ def test_equal_sizes_share_a_batch_and_not_a_result(run, album, batches):
         assert np.load(f"psfs/{name}.psf.npy").sum() == pytest.approx(1)
 
 
-def test_running_out_of_memory_shrinks_the_batch(run, album, batches):
+def test_running_out_of_memory_shrinks_the_batch(run, album, passed, batches):
     names, batches.room = album(8), 2
     done = run(f"{RESTORE} -o out")
     assert (done.status, batches, sorted(os.listdir("out"))) == (0, [4, 2, 2, 2, 2], names)

@@ -17,19 +17,6 @@ from torchstls.cli import restore as restore_command
 QUICK = "--prior tv --psf-noise 0"
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """The arguments of each call to `restore`, which runs as ever but never compiles."""
-    seen = []
-
-    def spy(image, psf, **options):
-        seen.append({"image": image, "psf": psf, **options})
-        return ts.restore(image, psf, **options | {"fused": False})
-
-    monkeypatch.setattr(restore_command, "restore", spy)
-    return seen
-
-
 def pixels(path):
     return ts.io.read_image(path).pixels.squeeze().astype(float)
 
@@ -133,13 +120,13 @@ def test_signals_and_volumes(run, calls, shape, ndim):
 
 
 @pytest.mark.parametrize("psf", ["k0.npy k1.npy", "k?.npy", "k0.npy --psf k1.npy", "both.npy --psf-frames"])
-def test_frames_of_one_psf(run, sharp, calls, psf):
+def test_frames_of_one_psf(run, sharp, passed, psf):
     frames = np.load("psf.npy") + np.random.default_rng(0).normal(0, 1e-4, (2, 11, 11))
     for name, array in (("k0", frames[0]), ("k1", frames[1]), ("both", frames)):
         np.save(name, array)
     assert run(f"restore photo.png --psf {psf} -o out.png {QUICK}").status == 0
-    assert calls[0]["psf_frames"]
-    np.testing.assert_allclose(calls[0]["psf"], frames, rtol=1e-6)
+    assert passed[0]["psf_frames"]
+    np.testing.assert_allclose(passed[0]["psf"], frames, rtol=1e-6)
 
 
 def test_an_off_centre_psf_is_reported(run, sharp):
@@ -172,26 +159,26 @@ def test_masks(run, sharp):
         ("", 1, False),
     ],
 )
-def test_a_long_job_is_fused(run, sharp, calls, monkeypatch, options, threshold, fused):
+def test_a_long_job_is_fused(run, sharp, passed, monkeypatch, options, threshold, fused):
     monkeypatch.setattr(restore_command, "FUSE_ABOVE_VALUES", threshold)
     run(f"restore photo.png --psf psf.npy -o out.png --psf-noise 0 {options}")
-    assert calls[0]["fused"] is fused
+    assert passed[0]["fused"] is fused
 
 
-def test_config(run, sharp, calls):
+def test_config(run, sharp, passed):
     Path("set").mkdir()
     text = 'psf = "../psf.npy"\r\npsf-noise = 0\r\nweight = 2\r\nbounds = [0, inf]\r\nquiet = true'
     Path("set/a.toml").write_bytes(text.encode("utf-16"))
     done = run("restore photo.png --config set/a.toml -o a.png --weight 0.5")
     assert (done.status, done.out) == (0, "")
-    assert (calls[0]["weight"], calls[0]["psf_noise"], calls[0]["bounds"]) == (0.5, 0, (0, None))
+    assert (passed[0]["weight"], passed[0]["psf_noise"], passed[0]["bounds"]) == (0.5, 0, (0, None))
     run("restore photo.png --config set/a.toml -o b.png --psf disk:1")
-    assert (calls[1]["weight"], calls[1]["psf"].shape) == (2, (3, 3))
+    assert (passed[1]["weight"], passed[1]["psf"].shape) == (2, (3, 3))
     Path("all.toml").write_text('[blur]\ninputs = ["*.png"]\npsf = "disk:1"\noutput = "out"')
     assert "3 written" in run("blur --config all.toml").out
 
 
-def test_the_example_config_works(run, sharp):
+def test_the_example_config_works(run, sharp, passed):
     Path("a.toml").write_bytes((Path(__file__).parents[2] / "configs" / "restore.toml").read_bytes())
     assert run("restore photo.png --config a.toml -o out.png").status == 0
 

@@ -111,7 +111,7 @@ def save_raw(name, light, clip):
 
 
 @pytest.mark.parametrize("clip", [16383, 14000])
-def test_a_raw_file_is_restored_in_linear_light_without_its_clipped_pixels(run, passed, clip):
+def test_a_raw_file_is_restored_in_linear_light_with_its_clipping_level(run, passed, clip):
     pytest.importorskip("rawpy")
     light = np.full((32, 40), 0.18)
     light[4:14, 4:14] = 3
@@ -119,8 +119,12 @@ def test_a_raw_file_is_restored_in_linear_light_without_its_clipped_pixels(run, 
     save_raw("in/a.dng", light, clip)
     assert run("restore in --psf gaussian:1 -o out --linear").status == 0
     assert (passed[0]["image"][0, :, 24, 30] / 65535).tolist() == pytest.approx([0.18] * 3, abs=0.002)
-    assert passed[0]["mask"][..., 5:13, 5:13].all()
-    assert not passed[0]["mask"][..., 18:, :].any()
+    clipped = passed[0]["image"].float() >= passed[0]["saturation"]
+    assert (clipped[..., 6:12, 6:12].all(), clipped[..., 18:, :].any(), passed[0]["mask"]) == (
+        True,
+        False,
+        None,
+    )
     assert tifffile.imread("out/a.tif")[24, 30] / 65535 == pytest.approx([0.4614] * 3, abs=0.003)
     os.rename("in/a.dng", "a.tif")
     assert "such as .dng" in run("restore a.tif --psf gaussian:1 -o out/b.tif").err

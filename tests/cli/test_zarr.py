@@ -101,3 +101,10 @@ def test_options_that_cannot_be_met_are_refused(run, line):
     save("a.zarr")
     done = run(f"restore a.zarr {QUICK} -o {line}")
     assert (done.status, line.split()[1] in done.err, os.listdir()) == (1, True, ["a.zarr"])
+
+
+def test_a_saved_calibration_gives_the_same_result_in_memory(run):
+    save("a.zarr")
+    assert "prior tv" in run(f"restore a.zarr {QUICK} --save-calibration c.npz -o b.zarr").out
+    assert run("restore a.zarr --calibration c.npz -o b.tif").err == ""
+    np.testing.assert_allclose(*(ts.io.read_image(name).pixels for name in ("b.zarr", "b.tif")), atol=1)

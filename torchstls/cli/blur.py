@@ -11,6 +11,7 @@ from torchstls._tensors import space
 from torchstls.cli import pipeline
 from torchstls.cli.command import Command, Item, Result
 from torchstls.cli.masks import not_finite
+from torchstls.cli.psfs import GivenPsf
 from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture
 from torchstls.operators.blurs import Blur, PeriodicBlur, ZeroBlur
@@ -20,7 +21,7 @@ BLURS: dict[str, type[Blur]] = {"reflexive": ReflexiveBlur, "periodic": Periodic
 
 
 def run(options: Namespace) -> int:
-    return pipeline.run(BlurCommand(options, choose_device(options.device)))
+    return pipeline.run(BlurCommand(options, choose_device(options.device), GivenPsf(options)))
 
 
 class BlurCommand(Command):

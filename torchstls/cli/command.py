@@ -1,9 +1,11 @@
 """What `restore` and `blur` share: a file becomes items, a batch of items results, and results a file."""
 
+import math
 from abc import ABC, abstractmethod
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstls._arrays import to_tensor
 from torchstls.cli import bayer, console
+from torchstls.cli.calibrations import Shared
 from torchstls.cli.jobs import Job
 from torchstls.cli.psfs import GivenPsf
 from torchstls.io import Picture, linear_to_srgb, srgb_to_linear
@@ -56,7 +60,7 @@ class Item:
     def kind(self) -> object:
         """Equal for items that can share a batch."""
         pixels = self.picture.pixels
-        psf = self.taps.shape, self.notes
+        psf = self.taps.shape, self.taps.numpy().tobytes(), self.picture.saturation
         return pixels.shape, pixels.dtype, self.ndim, psf, self.mask is None, self.white, self.picture._bayer
 
 
@@ -71,8 +75,8 @@ class Result:
 class Command(ABC):
     """`load` and `save` run in threads of their own, beside `solve`."""
 
-    def __init__(self, options: Namespace, device: torch.device) -> None:
-        self.options, self.device, self.psf = options, device, GivenPsf(options)
+    def __init__(self, options: Namespace, device: torch.device, psf: GivenPsf | Shared) -> None:
+        self.options, self.device, self.psf = options, device, psf
         self.files = self.psf.files + ([Path(options.config)] if options.config else [])
         """What is read besides the inputs."""
 
@@ -84,16 +88,18 @@ class Command(ABC):
         for chip, picture in enumerate(pictures):
             if options.linear and picture.colour == "cmyk":
                 raise ValueError("--linear is for sRGB, and this image is CMYK; leave it out")
-            fit = self.psf.fit(picture)
+            white = white_level(picture) if options.linear and not picture._linear else None
+            bad = partial(self.bad_pixels, job.source, chip=chip, chips=len(pictures))
+            fit = self.psf.fit(picture, partial(self._light, bad, white))
             taps, notes = fit.taps, fit.notes
             if picture._bayer:
                 if fit.ndim != 2:
                     raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
-                taps, notes = bayer.halved(taps), ("each Bayer colour apart", *notes)
+                taps = taps if isinstance(self.psf, Shared) else bayer.halved(taps)
+                notes = ("each Bayer colour apart", *notes)
             if picture._table:
                 notes = (f"column {' and '.join(map(str, picture._table[1]))} (from 0)", *notes)
-            white = white_level(picture) if options.linear and not picture._linear else None
-            mask = self.bad_pixels(job.source, fit.picture, chip, len(pictures))
+            mask = bad(fit.picture)
             items.append(Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes))
         if "output" in job.outputs:
             output = self._output(job)
@@ -107,6 +113,28 @@ class Command(ABC):
                     f"{output.path}: its disk has no room for {size:,} bytes, unless they compress", "warning"
                 )
         return items
+
+    def _light(
+        self, bad: Callable[[Picture], Any], white: float | None, picture: Picture, window: tuple[slice, ...]
+    ) -> Tensor:
+        """A `stars.Light`."""
+
+        def taken(array: Any) -> Tensor:
+            frame = first_frame(np.broadcast_to(array, picture.pixels.shape), picture.axes, len(window))
+            return to_tensor(np.asarray(frame[(..., *window)])).flatten(0, -len(window) - 1)
+
+        light, mask = taken(picture.pixels), bad(picture)
+        is_bad = light >= (self.saturation(picture) or math.inf)
+        light = _apply(srgb_to_linear, light, white) if white else light
+        return light.masked_fill(is_bad if mask is None else is_bad | (taken(mask) != 0), math.nan)
+
+    def saturation(self, picture: Picture) -> float | None:
+        """The value of the file from which a pixel is clipped, if that is stated."""
+        given = getattr(self.options, "saturation", None)
+        return picture.saturation if given is None else given
+
+    def prepare(self, first: Job, writes: bool) -> None:  # noqa: B027
+        """Learn the first job of the whole run, whichever rank has it. Only one rank `writes`."""
 
     def is_lazy(self, job: Job) -> bool:
         """Whether to leave the pixels in their file until they are needed."""
@@ -178,6 +206,12 @@ class Command(ABC):
                 "warning",
             )
         return notes
+
+
+def first_frame(array: Any, axes: str, ndim: int) -> Any:
+    """The first of the independent images, with all its axes. Of a volume's planes it is the middle one."""
+    starts = (n // 2 if axis == "Z" else 0 for axis, n in zip(axes[: -ndim - 1], array.shape, strict=False))
+    return array[tuple(slice(at, at + 1) for at in starts)]
 
 
 def _with_gaps(image: np.ndarray, picture: Picture, output: Output) -> np.ndarray:

@@ -4,11 +4,23 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from torchstls.cli import calibrations
 from torchstls.cli.masks import is_a_word
 from torchstls.cli.psfs import is_model
 from torchstls.io.config import check_keys, read_toml
 
-_PATHS = ("inputs", "psf", "output", "mask", "save_psf", "figure")
+_PATHS = (
+    "inputs",
+    "psf",
+    "output",
+    "mask",
+    "save_psf",
+    "figure",
+    "network",
+    "calibration",
+    "save_calibration",
+)
+_LISTS = ("bounds", "psf_sampling")
 
 
 def read(path: str, command: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
@@ -43,7 +55,7 @@ def _convert(action: argparse.Action, value: Any, folder: Path) -> Any:
     items = value if isinstance(value, list) else [value]
     if action.nargs in ("+", "*"):
         return [_convert_one(action, item, folder) for item in items]
-    return _convert_one(action, ",".join(map(str, items)) if action.dest == "bounds" else value, folder)
+    return _convert_one(action, ",".join(map(str, items)) if action.dest in _LISTS else value, folder)
 
 
 def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
@@ -52,13 +64,15 @@ def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
     if type(value) not in (str, int, float):
         raise ValueError(f"expected a number or text, not {value!r}")
     text = str(value).strip()
-    if (
-        action.dest in _PATHS
-        and not is_model(text)
-        and not (action.dest == "mask" and is_a_word(text, folder))
-    ):
+    if action.dest in _PATHS and not _is_no_path(action.dest, text, folder):
         return str(folder / Path(text).expanduser()) + "/" * text.endswith("/")
     value = action.type(text) if callable(action.type) else text
     if action.choices and value not in action.choices:
         raise ValueError(f"expected one of {', '.join(map(str, action.choices))}, not {value!r}")
     return value
+
+
+def _is_no_path(option: str, text: str, folder: Path) -> bool:
+    if option == "calibration":
+        return not calibrations.is_a_file(text)
+    return is_model(text, folder) if option == "psf" else option == "mask" and is_a_word(text, folder)

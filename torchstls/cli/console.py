@@ -5,8 +5,10 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,7 +17,8 @@ from tqdm import tqdm
 _OPTIONS = re.compile(
     r"`?\b(recenter|psf_frames|psf_noise|bounds|boundary|prior|ndim)=(True)?`?( \(--[\w-]+\))?"
 )
-_FOR_PYTHON = re.compile(r" \(\w+= in Python\)")
+_FOR_PYTHON = re.compile(r" \(\w+= in Python\)|(?<=\()\w+, (?=--)")
+_subjects: ContextVar[tuple[str, ...]] = ContextVar("subjects", default=())
 
 
 def say(message: str) -> None:
@@ -68,20 +71,34 @@ def _as_options(message: str) -> str:
 
 
 @contextmanager
+def about(files: Iterable[Path]) -> Iterator[None]:
+    """This thread's warnings name these files, unless they name one already."""
+    token = _subjects.set(tuple(dict.fromkeys(map(str, files))))
+    try:
+        yield
+    finally:
+        _subjects.reset(token)
+
+
+@contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each distinct warning once, as a line with no source code."""
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            complain(_as_options(str(message)), "warning")
+        line, names = _as_options(str(message)), _subjects.get()
+        if names and not any(name in line for name in names):
+            line = f"{', '.join(names)}: {line}"
+        if line not in seen:
+            seen.add(line)
+            complain(line, "warning")
 
     # A decoder's remarks on a damaged file would come ahead of the one line that says what is wrong.
     logs = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
     levels = [log.level for log in logs]
     with warnings.catch_warnings():
         warnings.showwarning = show
+        warnings.simplefilter("always", UserWarning)  # The same words may be about another file.
         warnings.filterwarnings("ignore", module="astropy|PIL")
         for log in logs:
             log.setLevel(logging.CRITICAL)

@@ -22,6 +22,12 @@ class Job:
     outputs: dict[str, Path]
     """By the option that asks for each: "output", "save_psf" or "figure"."""
 
+    def explain(self, error: Exception) -> str:
+        """A line that names the cause, and one of the job's files."""
+        message = console.explain(error)
+        named = any(str(path) in message for path in (self.source, *self.outputs.values()))
+        return message if named else f"{self.source}: {message}"
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -34,13 +40,15 @@ def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
     output, protected = Path(options.output), {_identity(path): path for path in helpers}
     extras = {key: Path(text) for key in _EXTRAS if (text := getattr(options, key, None))}
 
+    saved = [Path(text)] if (text := getattr(options, "save_calibration", None)) else []
+
     def is_ours(path: Path, root: Path) -> bool:
         """The PSF, the mask and the results of an earlier run are not inputs to this one."""
         made = any(
             path.name.endswith(_EXTRAS[key]) and _is_within(path, place) for key, place in extras.items()
         )
         made |= output.is_dir() and _is_within(path, output) and not _is_within(root, output)
-        return made or _identity(path) in protected
+        return made or _identity(path) in (*protected, *map(_identity, saved))
 
     found = [source for text in options.inputs for source in inputs.expand(text, is_ours)]
     for path in list(protected.values()):
@@ -57,7 +65,8 @@ def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
         }
         jobs.append(Job(source, outputs | {"output": output / name if to_folder else output}))
     _check_names(extras, output, to_folder)
-    _check_nothing_is_lost(jobs, protected | {_identity(path): path for path in family})
+    for_all = [Job(Path("--save-calibration"), {"save_calibration": path}) for path in saved]
+    _check_nothing_is_lost(jobs + for_all, protected | {_identity(path): path for path in family})
     return Plan(jobs, to_folder)
 
 

@@ -26,14 +26,6 @@ def not_finite(picture: Picture) -> np.ndarray | None:
     return bad if not isinstance(bad, np.ndarray) or bad.any() else None
 
 
-def saturated(picture: Picture) -> np.ndarray | None:
-    """Where the sensor clipped any channel, if the file tells and it did anywhere."""
-    if picture.saturation is None:
-        return None
-    clipped = np.asarray((picture.pixels >= picture.saturation).any(picture.axes.index("C"), keepdims=True))
-    return clipped if clipped.any() else None
-
-
 class Masks:
     """Reads the file of --mask at once, so that a bad one stops the run before any image is touched."""
 
@@ -55,8 +47,6 @@ class Masks:
                 raise ValueError(
                     f"it has {unmarked.sum():,} NaN or infinite pixels; give --mask nan to fill them in"
                 )
-        if (clipped := saturated(picture)) is not None and not clipped.all():
-            found.append(clipped)
         if self._pictures:
             if len(self._pictures) not in (1, chips):
                 raise ValueError(f"the mask has {len(self._pictures)} chips, and the image {chips}")

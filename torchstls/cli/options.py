@@ -3,10 +3,11 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import NoReturn, get_args
 
 import torchstls
-from torchstls.cli import blur, config, console, demo, restore, values
+from torchstls.calibration.settings import Effort, Prior
+from torchstls.cli import blur, calibrations, config, console, demo, restore, values
 from torchstls.io import formats
 from torchstls.io.checks import MAX_PIXELS
 
@@ -50,7 +51,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if not options.inputs and len(typed.psf or ()) == 2:  # `--psf psf.npy photo.png`
         options.inputs = [options.psf.pop()]
     for key, need in (("inputs", "an input, ahead of --psf"), ("psf", "--psf"), ("output", "-o")):
-        if not getattr(options, key):
+        has_psf = key == "psf" and calibrations.is_a_file(getattr(options, "calibration", None))
+        if not (getattr(options, key) or has_psf):
             command.error(f"{name} needs {need}")
     return options
 
@@ -63,7 +65,8 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         help="a file, a file for each channel, several frames of one PSF, or a model: gaussian:SIGMA, "
-        "moffat:WIDTH,BETA, disk:RADIUS or motion:LENGTH,ANGLE",
+        "moffat:WIDTH,BETA, disk:RADIUS, motion:LENGTH,ANGLE or airy:WIDTH; widefield, confocal or airy from "
+        "the file's optics, or as in widefield:na=1.4,wavelength=520; or stars or beads, from the image",
     )
     add("-o", "--output", metavar="OUT", help="a file, or a folder in which the inputs keep their names")
     add("--overwrite", action="store_true", help="replace outputs that exist; inputs are never replaced")
@@ -96,6 +99,12 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
         help="the PSF's files, or its file's planes, are frames of one PSF",
     )
     add(
+        "--psf-sampling",
+        type=values.sampling,
+        metavar="N",
+        help="the PSF's samples to a pixel of the image, or Y,X or Z,Y,X (default: as their files state)",
+    )
+    add(
         "--max-pixels",
         type=values.count,
         default=MAX_PIXELS,
@@ -119,7 +128,23 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "restoration", "Noise levels and the weight are estimated unless given."
     ).add_argument
-    add("--noise", type=values.level, metavar="S", help="the deviation of the image's noise, in its units")
+    add(
+        "--noise",
+        type=values.noise,
+        metavar="S",
+        help="the deviation of the image's noise, in its units, or poisson:GAIN,OFFSET,READ",
+    )
+    add(
+        "--saturation",
+        type=values.saturation,
+        metavar="LEVEL",
+        help="the value at which the image is clipped; inf if it is not",
+    )
+    add(
+        "--keep-defects",
+        action="store_true",
+        help="do not fill in hot pixels, particle tracks and dead columns",
+    )
     add(
         "--psf-noise",
         type=values.level,
@@ -143,7 +168,20 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
         "or nan to fill in the NaN and missing ones",
     )
     add("--recenter", action="store_true", help="move an off-centre PSF to the centre, and say by how much")
-    add("--prior", choices=("auto", "learned", "tv"), default="auto", help="the image prior (default: auto)")
+    add("--prior", choices=get_args(Prior), default="auto", help="the image prior (default: auto)")
+    add("--network", metavar="FILE", help="weights that you trained, in place of the learned prior's")
+    add("--effort", choices=get_args(Effort), default="normal", help="time against quality (default: normal)")
+    add(
+        "--calibration",
+        metavar="FILE|first",
+        help="use one PSF, noise and prior for all frames, so that they do not flicker: those that "
+        "--save-calibration wrote, or those of the first frame",
+    )
+    add(
+        "--save-calibration",
+        metavar="FILE",
+        help="calibrate on the first frame, for all, and write that down",
+    )
     add(
         "--fused",
         choices=("auto", "on", "off"),
@@ -153,6 +191,9 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
     add("--save-psf", metavar="FILE", help="write the corrected PSF; a folder if -o is one")
     add("--figure", metavar="FILE.png", help="draw input, result and both PSFs; a folder if -o is one")
     add("--scheduler", metavar="ADDRESS", help="restore OME-Zarr on the Dask cluster with this scheduler")
+    # These abbreviations are older than the options that would make them ambiguous.
+    add("--c", dest="config", help=argparse.SUPPRESS)
+    add("--s", "--sa", "--sav", "--save", "--save-", dest="save_psf", help=argparse.SUPPRESS)
     _file_options(parser)
 
 

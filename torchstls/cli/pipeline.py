@@ -26,6 +26,7 @@ def run(command: Command) -> int:
     remove_drafts(path for job in share for path in job.outputs.values())
     jobs = share if options.overwrite else list(_unfinished(share, whole.to_folder))
     check_places(path for job in jobs for path in job.outputs.values())
+    command.prepare(whole.jobs[0], writes=rank.index == 0)
     if skipped := len(share) - len(jobs):
         console.complain(
             f"skipping {skipped} input(s) whose output exists; --overwrite would replace it", "warning"
@@ -99,7 +100,8 @@ class _Pipeline:
     def _items(self) -> Iterator[Item]:
         for job in self.jobs:
             try:
-                items = self.command.load(job)
+                with console.about([job.source]):
+                    items = self.command.load(job)
             except Exception as error:
                 self._fail(job, error)
                 continue
@@ -126,7 +128,9 @@ class _Pipeline:
         """A batch that fails is halved, which both fits it in memory and singles out a bad image."""
         if len(items) <= self.batch_size:
             try:
-                yield from zip(items, self.command.solve(items), strict=True)
+                with console.about(item.job.source for item in items):
+                    results = self.command.solve(items)
+                yield from zip(items, results, strict=True)
                 return
             except Exception as error:
                 if len(items) == 1:
@@ -150,7 +154,8 @@ class _Pipeline:
             del self._solved[item.job.source]
             try:
                 ordered = [chips[n] for n in range(item.chips)]
-                report = self.command.save([each for each, _ in ordered], [each for _, each in ordered])
+                with console.about([item.job.source]):
+                    report = self.command.save([each for each, _ in ordered], [each for _, each in ordered])
             except Exception as error:
                 self.disk_full = console.is_disk_full(error)
                 self._fail(item.job, error)
@@ -163,8 +168,6 @@ class _Pipeline:
     def _fail(self, job: Job, error: Exception) -> None:
         if job.source in self._failures:  # Another of its chips has said why.
             return
-        message = console.explain(error)
-        named = any(str(path) in message for path in (job.source, *job.outputs.values()))
-        console.complain(message if named else f"{job.source}: {message}")
+        console.complain(job.explain(error))
         self._failures.add(job.source)
         self.progress.update()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchstls import psf as models
-from torchstls.cli import console
+from torchstls.cli import console, optics, sampling, stars
 from torchstls.cli.inputs import matches
 from torchstls.io.checks import MAX_PIXELS
 from torchstls.io.picture import Picture
@@ -23,7 +23,9 @@ _MODELS: dict[str, tuple[str, int, Callable[[list[float], int], Tensor]]] = {
     "moffat": ("WIDTH or WIDTH,BETA", 2, lambda v, ndim: models.moffat(v[0], (*v, 2.5)[1], ndim=ndim)),
     "disk": ("RADIUS", 1, lambda v, ndim: models.disk(v[0], ndim=ndim)),
     "motion": ("LENGTH or LENGTH,ANGLE", 2, lambda v, ndim: models.motion(v[0], (*v, 0.0)[1])),
+    "airy": ("WIDTH or WIDTH,OBSCURATION", 2, lambda v, ndim: models.airy(v[0], obscuration=(*v, 0.0)[1])),
 }
+_NAMES = tuple(dict.fromkeys([*_MODELS, *optics.MODELS, *stars.NAMES]))
 
 _FOCUSED = 1.5
 """A stack runs through focus if its sharpest plane is this many times as sharp as its end planes."""
@@ -40,9 +42,18 @@ class Fit:
     notes: tuple[str, ...]
 
 
-def is_model(text: str) -> bool:
-    """Whether it reads NAME:NUMBERS. A single letter before the colon is a Windows drive."""
-    return bool(re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", text)) and not Path(text).is_file()
+def is_model(text: str, folder: Path = Path()) -> bool:
+    """Whether it reads NAME:NUMBERS, or is a name of ours. One letter before a colon is a Windows drive."""
+    fits = re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", text) or text.lower().partition(":")[0] in _NAMES
+    return bool(fits) and not (folder / text).is_file()
+
+
+def _maker(text: str) -> optics.Optical | stars.Extracted | None:
+    """What makes a PSF for each image, from its file's metadata or from its pixels."""
+    name, _, numbers = text.lower().partition(":")
+    if name in optics.MODELS and (name not in _MODELS or "=" in numbers or not numbers):
+        return optics.Optical(text)
+    return stars.Extracted(text) if name in stars.NAMES else None
 
 
 def padded_alike(psfs: Sequence[Tensor], ndim: int) -> list[Tensor]:
@@ -70,9 +81,15 @@ class GivenPsf:
         limit = MAX_TAPS if options.max_pixels == MAX_PIXELS else options.max_pixels
         self.pictures = [read_psf_picture(file, options.psf_part, limit) for file in self.files]
         from_files = [_taps(picture, options, len(self.files) > 1) for picture in self.pictures]
-        self._each = [_build(self._model, self._ndim)] if self._model else from_files
+        self._maker = _maker(self._model) if self._model else None
+        self._each = [_build(self._model, self._ndim)] if self._model and not self._maker else from_files
+        self._sampling: tuple[float, ...] | None = options.psf_sampling
+        if self._maker and self._sampling:
+            raise ValueError(f"--psf {self._model} is made on the image's pixels; leave out --psf-sampling")
+        self.is_measured = isinstance(self._maker, stars.Extracted)
+        """Whether the PSF is clean, and better than any correction of it."""
 
-    def fit(self, picture: Picture) -> Fit:
+    def fit(self, picture: Picture, light: stars.Light) -> Fit:
         sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
         depth = sizes.get("Z", sizes.get("Q", 0)) if "Y" in sizes else 0
         if self._ndim == 3 and not depth:
@@ -81,16 +98,26 @@ class GivenPsf:
             raise ValueError(
                 "it is a table of spectra; leave out --ndim 2, or give --axes YX if it is an image"
             )
-        taps = _build(self._model, 1) if self._model and "Y" not in sizes else self._joined(sizes["C"], depth)
+        if self._maker:
+            ndim = self._ndim or (
+                1 if "Y" not in sizes else 3 if depth > 1 and self._maker.takes_volumes else 2
+            )
+            taps, note = self._maker(picture := picture.arranged(ndim), ndim, light)
+            return Fit(picture, taps[None], ndim, (note,))
+        each, notes = self._on_pixels_of(picture, depth)
+        taps = (
+            _build(self._model, 1)
+            if self._model and "Y" not in sizes
+            else self._joined(each, sizes["C"], depth)
+        )
         channels, planes, rows, columns = taps.shape[1:]
         # A bare array cannot say whether its leading axis is channels or planes, so the image decides.
         deep = planes > 1 and depth > 1 and ("Z" in sizes or channels > 1 or planes != sizes["C"])
         ndim = self._ndim or (1 if "Y" not in sizes else 3 if deep else 2)
-        notes: tuple[str, ...] = ()
         if ndim == 2 and planes > 1 and (channels > 1 or planes != sizes["C"]) and self._has_depth(taps):
             focus = _sharpness(taps).argmax(-1)
             taps = taps.take_along_dim(focus.view(1, -1, 1, 1, 1), 2)
-            notes = (f"PSF in focus at plane {' and '.join(map(str, (focus + 1).tolist()))} of {planes}",)
+            notes += (f"PSF in focus at plane {' and '.join(map(str, (focus + 1).tolist()))} of {planes}",)
         elif (planes == 1 and channels not in (1, sizes["C"])) if ndim == 3 else channels == 1:
             taps = taps.transpose(1, 2)
         if ndim == 1 and columns == 1:
@@ -103,15 +130,31 @@ class GivenPsf:
                 + "give --psf-frames if it holds frames of one PSF, or else " * as_frames
                 + f"give a {ndim}-D PSF for all channels or one for each"
             )
-        picture = picture.arranged(ndim)
+        picture, given = picture.arranged(ndim), self._sampling or (1.0,)
+        if len(given) not in (1, ndim):
+            raise ValueError(f"it is restored in {ndim}-D, so --psf-sampling takes one number or {ndim}")
+        taps, told = sampling.resampled(taps, given * (ndim // len(given)))
         # A model's tails reach four widths each way, so this blur is wider than the picture.
         if self._model and max(taps.shape) > 8 * max(picture.pixels.shape[-ndim:]) + 1:
             raise ValueError(f"the PSF {self._model} is wider than the image; its numbers are in pixels")
-        return Fit(picture, taps.reshape(*taps.shape[:2], *taps.shape[-ndim:]), ndim, notes)
+        return Fit(picture, taps.reshape(*taps.shape[:2], *taps.shape[-ndim:]), ndim, notes + told)
 
-    def _joined(self, channels: int, depth: int) -> Tensor:
+    def _on_pixels_of(self, picture: Picture, depth: int) -> tuple[list[Tensor], tuple[str, ...]]:
+        """Each file's taps, resampled if its pixels are not the picture's, and notes that say so."""
+        if self._model or self._sampling:
+            return self._each, ()
+        each, notes = [], dict[str, None]()
+        for taps, psf in zip(self._each, self.pictures, strict=True):
+            as_volume = depth > 1 and taps.shape[2] > 1 and self._ndim in (None, 3)
+            ratios = sampling.stated(psf, picture, as_volume)
+            taps, told = sampling.resampled(taps, ratios if as_volume else ratios[1:], " as the files state")
+            each.append(taps)
+            notes |= dict.fromkeys(told)
+        return each, tuple(notes)
+
+    def _joined(self, each: list[Tensor], channels: int, depth: int) -> Tensor:
         """The files as one PSF: each for a channel if there are just so many, and otherwise as its frames."""
-        each, names = self._each, ", ".join(map(str, self.files))
+        names = ", ".join(map(str, self.files))
         if len(each) == channels > 1 and not self._frames and all(taps.shape[:2] == (1, 1) for taps in each):
             joined = torch.cat(padded_alike(each, 3), 1)
             told = f"the PSFs {names} serve one channel each, in that order"
@@ -153,7 +196,7 @@ def _build(text: str, ndim: int | None) -> Tensor:
     """A model's taps as (frames, channels, planes, rows, columns)."""
     name, _, numbers = text.lower().partition(":")
     if name not in _MODELS:
-        raise ValueError(f"--psf {text}: there is no such file, and the models are {', '.join(_MODELS)}")
+        raise ValueError(f"--psf {text}: there is no such file, and the models are {', '.join(_NAMES)}")
     form, most, build = _MODELS[name]
     try:
         values = [float(number) for number in numbers.split(",")]

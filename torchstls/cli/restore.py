@@ -1,7 +1,11 @@
 """`torchstls restore`."""
 
+import math
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +14,29 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import with_rank
-from torchstls.cli import cluster, pipeline
-from torchstls.cli.command import Command, Item, Result
+from torchstls.calibration import notices
+from torchstls.calibration.record import Calibration
+from torchstls.cli import calibrations, cluster, console, pipeline, report
+from torchstls.cli.calibrations import Scale, Shared
+from torchstls.cli.command import Command, Item, Result, first_frame
 from torchstls.cli.jobs import Job
-from torchstls.cli.masks import Masks, saturated
-from torchstls.cli.psfs import padded_alike
+from torchstls.cli.masks import Masks
+from torchstls.cli.psfs import GivenPsf, padded_alike
 from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture, formats, srgb_to_linear
-from torchstls.io.picture import from_array
+from torchstls.io.atomic import check_places
+from torchstls.io.picture import from_array, mapped
 from torchstls.io.writing import Output
-from torchstls.restoration.restore import Restoration, restore
+from torchstls.restoration.restorer import Restorer
+from torchstls.solvers.deblur_net import DeblurNet
 
 FUSE_ABOVE_VALUES = 1 << 28
 """Compiling takes about 30 s, and saves about 0.1 µs on each value that the TV prior restores."""
 
-_PASSED_ON = ("boundary", "noise", "psf_noise", "weight", "recenter", "prior")
+_JUST_BELOW = 1 - 1e-6
+"""A clipped pixel must stay at its level or above, however the sRGB curve rounds the two."""
+
+_PASSED_ON = ("boundary", "psf_noise", "weight", "recenter", "effort")
 
 
 def run(options: Namespace) -> int:
@@ -33,14 +45,54 @@ def run(options: Namespace) -> int:
 
 class RestoreCommand(Command):
     def __init__(self, options: Namespace) -> None:
+        psf = Shared.load(options) if calibrations.is_a_file(options.calibration) else GivenPsf(options)
         # On a cluster the device is the workers', which this machine need not have.
-        super().__init__(options, choose_device(options.device, here=not options.scheduler))
+        super().__init__(options, choose_device(options.device, here=not options.scheduler), psf)
+        if isinstance(psf, GivenPsf) and psf.is_measured and options.psf_noise is None:
+            options.psf_noise = 0.0
+        if options.network and options.prior not in ("auto", "learned"):
+            raise ValueError(f"--network is a prior of its own; leave it out, or --prior {options.prior}")
+        self.prior = DeblurNet(options.network) if options.network else options.prior
         self.fused = options.fused == "on"
         self.masks = Masks(options)
-        self.files += self.masks.files
+        self.files += self.masks.files + ([Path(options.network)] if options.network else [])
+        self._told: set[str] = set()
+
+    def prepare(self, first: Job, writes: bool) -> None:
+        """Every rank, and a run that is resumed, calibrates on the same frame."""
+        options, saved = self.options, self.options.save_calibration
+        check_places([Path(saved)] if saved else [])
+        if isinstance(self.psf, GivenPsf) and (options.calibration or saved):
+            try:
+                with console.about([first.source]):
+                    self.psf = self._from_first_frame(first)
+            except Exception as error:
+                if not console.is_expected(error):
+                    raise
+                raise ValueError(first.explain(error)) from None
+        if saved and writes and isinstance(self.psf, Shared):
+            self.psf.save(Path(saved), options.overwrite)
+
+    def _from_first_frame(self, job: Job) -> Shared:
+        item = self.load(job)[0]
+        frame = partial(first_frame, axes=item.picture.axes, ndim=item.ndim)
+        mask = None if item.mask is None else frame(item.mask)
+        item = replace(item, picture=mapped(item.picture, frame), mask=mask)
+        if item.lazy:
+            with cluster.scheduled(self.options.scheduler):
+                found = self._calibrate_lazily(item)
+        else:
+            found = self._calibrate([item], *self._gathered([item]))
+        if not self.options.quiet:
+            console.say(", ".join([f"calibrated on the first frame of {job.source}", *item.notes]))
+        return Shared(found, self.options, Scale.of(item.picture, self.options.linear))
 
     def load(self, job: Job) -> list[Item]:
         options, items = self.options, super().load(job)
+        if items[1:] and (options.calibration or options.save_calibration):
+            raise ValueError("each chip of a mosaic needs its own calibration; choose one with --part")
+        if options.network and items[0].ndim != 2:
+            raise ValueError(f"a network is for planes, and this is {items[0].ndim}-D; leave out --network")
         if items[0].lazy and (options.linear or options.save_psf or options.figure):
             raise ValueError("OME-Zarr to OME-Zarr takes no --linear, --save-psf or --figure; leave them out")
         if options.scheduler and not items[0].lazy:
@@ -64,27 +116,48 @@ class RestoreCommand(Command):
         if self.options.fused == "auto" and by_tv and item.values * count >= FUSE_ABOVE_VALUES:
             self.fused = True
 
+    @torch.no_grad()
     def solve(self, items: list[Item]) -> list[Result]:
-        first = items[0]
-        if first.lazy:
+        if items[0].lazy:
             return [Result(None) for _ in items]  # Its tiles are restored as they are saved.
-        batch = self.gather(items)
-        taps = _taps(first).to(batch.device, torch.float64 if batch.dtype == torch.float64 else torch.float32)
+        restorer, batch, mask = gathered = self._gathered(items)
+        found = self._calibrate(items, *gathered)
+        restored = restorer(batch, found, mask=mask)
+        psfs, results = with_rank(restored.psf.cpu(), batch.ndim), []
+        for n, image in enumerate(self.scatter(restored.image, items)):
+            filled, given = (0 if x is None else int(x[n].count_nonzero()) for x in (restored.mask, mask))
+            notes = report.notes(report.share(found, n), self.options.noise, filled - given)
+            results.append(Result(image, psfs[n % len(psfs)], notes))
+        return results
+
+    def _gathered(self, items: list[Item]) -> tuple[Restorer, Tensor, Tensor | None]:
         masks = [item.mask for item in items if item.mask is not None]
-        mask = self.stacked(masks, items).to(batch.device) if masks else None
-        found = restore(batch, taps, mask=mask, **self._settings(first))
-        psfs = with_rank(found.psf.cpu(), batch.ndim)
-        problems = batch.shape[: -first.ndim - 1]
-        return [
-            Result(_with_highlights(image, item.picture), psfs[n % len(psfs)], _notes(found, problems, n))
-            for n, (item, image) in enumerate(zip(items, self.scatter(found.image, items), strict=True))
-        ]
+        mask = self.stacked(masks, items).to(self.device) if masks else None
+        return Restorer(**self._settings(items[0])).to(self.device), self.gather(items), mask
+
+    def _calibrate(
+        self, items: list[Item], restorer: Restorer, batch: Tensor, mask: Tensor | None
+    ) -> Calibration:
+        """A warning names the file that it is about. One about the PSF alone is given once."""
+        if isinstance(self.psf, Shared):
+            return self.psf.found
+        taps = _taps(items[0]).to(
+            batch.device, torch.float64 if batch.dtype == torch.float64 else torch.float32
+        )
+        with notices.collected() as said:
+            found = restorer.calibrate(batch, taps, mask=mask)
+        for message, part in said:
+            if part is not None or message not in self._told:
+                self._told.add(message)
+                with console.about([items[(part or 0) // math.prod(found._shape[1:])].job.source]):
+                    warnings.warn(message, stacklevel=1)
+        return found
 
     def save(self, items: list[Item], results: list[Result]) -> str:
         first, overwrite = items[0], self.options.overwrite
         if first.lazy:
             return self._restore_lazily(first)
-        report, outputs = super().save(items, results), first.job.outputs
+        line, outputs = super().save(items, results), first.job.outputs
         psfs = [result.psf for result in results if result.psf is not None]
         if "save_psf" in outputs:
             output = Output(outputs["save_psf"])
@@ -95,25 +168,45 @@ class RestoreCommand(Command):
 
             row = figure.Row.of(first.picture, results[0].image, first.taps[0], psfs[0], first.ndim)
             figure.save(outputs["figure"], [row], overwrite=overwrite)
-        return report
+        return line
+
+    def _calibrate_lazily(self, item: Item) -> Calibration:
+        from torchstls.integrations import dask
+
+        if isinstance(self.psf, Shared):
+            return self.psf.found
+        pixels, settings = item.picture.pixels, self._settings(item)
+        return dask.calibrate(pixels, _taps(item), mask=item.mask, device=self.device, **settings)
 
     def _restore_lazily(self, item: Item) -> str:
         from torchstls.integrations import dask
 
         with cluster.scheduled(self.options.scheduler):
-            pixels, settings = item.picture.pixels, self._settings(item)
-            image = dask.restore(pixels, _taps(item), mask=item.mask, device=self.device, **settings)
-            return super().save([item], [Result(image)])
+            pixels, found = item.picture.pixels, self._calibrate_lazily(item)
+            image = dask.restore(pixels, found, mask=item.mask, device=self.device, **self._settings(item))
+            return super().save([item], [Result(image, notes=report.notes(found, self.options.noise))])
 
     def _settings(self, item: Item) -> dict[str, Any]:
-        """The arguments that `restore` takes alike for an array in memory and a lazy one."""
-        bounds, white = self.options.bounds, item.white
-        if bounds and white:
-            bounds = [side and white * srgb_to_linear(torch.tensor(side / white)).item() for side in bounds]
-        return {name: getattr(self.options, name) for name in _PASSED_ON} | {
+        """The arguments of a `Restorer`, for an array in memory or a lazy one."""
+        options, picture, white = self.options, item.picture, item.white
+
+        def as_light(value: float | None) -> float | None:
+            if not (value and white):
+                return value
+            return white * srgb_to_linear(torch.tensor(value / white)).item()
+
+        channels, high = (
+            4 if picture._bayer else picture.pixels.shape[-item.ndim - 1],
+            self.saturation(picture),
+        )
+        return {name: getattr(options, name) for name in _PASSED_ON} | {
             "ndim": item.ndim,
             "psf_frames": len(item.taps) > 1,
-            "bounds": bounds and tuple(bounds),
+            "noise": options.noise and options.noise.for_restore(channels, item.ndim),
+            "bounds": options.bounds and tuple(map(as_light, options.bounds)),
+            "saturation": as_light(high * _JUST_BELOW) if high and white else high,
+            "defects": not options.keep_defects,
+            "prior": self.prior,
             "fused": self.fused,
         }
 
@@ -121,32 +214,6 @@ class RestoreCommand(Command):
 def _taps(item: Item) -> Tensor:
     """The PSF with an axis for its frames, and one for its channels, only where it has several."""
     return item.taps.squeeze((0, 1))
-
-
-def _with_highlights(image: np.ndarray, picture: Picture) -> np.ndarray:
-    """A pixel that the sensor clipped was left out of the solve, and was at least as bright as it shows."""
-    clipped = saturated(picture)
-    return image if clipped is None else np.where(clipped, np.maximum(image, picture.pixels), image)
-
-
-def _notes(found: Restoration, problems: torch.Size, index: int) -> tuple[str, ...]:
-    """What was chosen for one file: a value, or the range over its independent planes."""
-    chosen = {"noise": found.noise, "PSF noise": found.psf_noise, "weight": found.weight}
-    notes = [f"{name} {_span(values.expand(problems)[index], '.3g')}" for name, values in chosen.items()]
-    shift = found.shift.reshape(-1, found.shift.shape[-1])
-    shift = shift.unflatten(0, (problems[0], -1))[index] if len(shift) >= problems.numel() else shift
-    if shift.any():
-        moves = [
-            f"{axis} {_span(moved, '+d')}"
-            for axis, moved in zip("zyx"[-shift.shape[1] :], shift.T, strict=True)
-        ]
-        notes.append(f"PSF recentred by ({', '.join(moves)}) px")
-    return tuple(notes)
-
-
-def _span(values: Tensor, form: str) -> str:
-    low, high = format(values.min().item(), form), format(values.max().item(), form)
-    return low if low == high else f"{low} to {high}"
 
 
 def _as_picture(psfs: Sequence[Tensor], item: Item, output: Output) -> Picture:

@@ -3,8 +3,29 @@
 import math
 from argparse import ArgumentTypeError
 from pathlib import Path
+from typing import NamedTuple
+
+import torch
 
 from torchstls.io.formats import SUFFIXES, suffix_of, writer_of
+from torchstls.noise import Gaussian, NoiseModel, Poisson
+
+
+class StatedNoise(NamedTuple):
+    text: str
+    photons: bool
+    numbers: list[list[float]]
+    """The model's arguments, each for all channels or for each."""
+
+    def for_restore(self, channels: int, ndim: int) -> float | NoiseModel:
+        if any(len(each) not in (1, channels) for each in self.numbers):
+            raise ValueError(
+                f"it has {channels} channel(s); give --noise for all of them, or for each as in 2/3"
+            )
+        if not self.photons and len(self.numbers[0]) == 1:
+            return self.numbers[0][0]
+        tensors = (torch.tensor(each, dtype=torch.float64).view(-1, *[1] * ndim) for each in self.numbers)
+        return (Poisson if self.photons else Gaussian)(*tensors)
 
 
 def _number(text: str) -> float:
@@ -18,6 +39,34 @@ def level(text: str) -> float:
     if not 0 <= _number(text) < math.inf:
         raise ArgumentTypeError(f"expected a number that is zero or positive, such as 0.01, not {text!r}")
     return float(text)
+
+
+def noise(text: str) -> StatedNoise:
+    photons, listed = text.lower().startswith("poisson:"), text.lower().removeprefix("poisson:")
+    numbers = [list(map(_number, each.split("/"))) for each in listed.split(",")]
+    first, _, read = (*numbers, [0.0], [0.0])[:3]
+    is_sound = len(numbers) <= (3 if photons else 1) and all(
+        math.isfinite(x) for each in numbers for x in each
+    )
+    if not is_sound or min(*first, *read) < 0 or (photons and min(first) == 0):
+        raise ArgumentTypeError(
+            "expected a number that is zero or positive, such as 0.01, or poisson:GAIN,OFFSET,READ with a "
+            f"positive gain, such as poisson:2.5,100,3, not {text!r}"
+        )
+    return StatedNoise(text, photons, numbers)
+
+
+def saturation(text: str) -> float:
+    if not _number(text) > -math.inf:
+        raise ArgumentTypeError(f"expected a value of the image, such as 4095, or inf, not {text!r}")
+    return float(text)
+
+
+def sampling(text: str) -> tuple[float, ...]:
+    numbers = tuple(map(_number, text.split(",")))
+    if len(numbers) > 3 or not all(0 < x < math.inf for x in numbers):
+        raise ArgumentTypeError(f"expected a positive number, such as 4, or Y,X or Z,Y,X, not {text!r}")
+    return numbers
 
 
 def count(text: str) -> int:

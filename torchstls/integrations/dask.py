@@ -300,4 +300,5 @@ def _restore_tile(
         restorer.settings = replace(restorer.settings, bounds=(low, high))
     batch = job.batch([to_tensor(block).to(job.device) for block in blocks])
     restored = restorer._solve(batch, estimates, choices, alone)[0].numpy(force=True)
-    return restored[(..., *(span.place for span in alone))].copy()
+    core: Any = (..., *(span.place for span in alone))
+    return restored[core].copy()

@@ -1,0 +1,121 @@
+"""One calibration for a whole run: from --calibration FILE, or from the first frame."""
+
+import json
+import math
+import zipfile
+from argparse import Namespace
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from torchstls._tensors import with_rank
+from torchstls.calibration.record import Calibration
+from torchstls.cli import console, sampling
+from torchstls.cli.psfs import Fit
+from torchstls.io.atomic import atomic_write
+from torchstls.io.instrument import Step
+from torchstls.io.picture import Picture
+
+FIRST = "first"
+_SCALE = "scale.json"
+_SETTLED = ("psf", "psf_sampling", "psf_noise", "noise", "weight", "prior", "recenter", "saturation")
+
+
+def is_a_file(text: str | None) -> bool:
+    return text not in (None, FIRST)
+
+
+class Scale(NamedTuple):
+    """What frames must have in common for one calibration's numbers to mean the same in all."""
+
+    dtype: str
+    linear: bool
+    spacing: dict[str, Step]
+
+    @staticmethod
+    def of(picture: Picture, linear: bool) -> "Scale":
+        return Scale(picture.pixels.dtype.name, linear or picture._linear, dict(picture.spacing))
+
+    @staticmethod
+    def read(path: Path) -> "Scale | None":
+        """A calibration that was saved from Python does not tell."""
+        with zipfile.ZipFile(path) as archive:
+            if _SCALE not in archive.namelist():
+                return None
+            try:
+                dtype, linear, spacing = json.loads(archive.read(_SCALE))
+                return Scale(dtype, linear, {axis: Step(*step) for axis, step in spacing.items()})
+            except (ValueError, TypeError, AttributeError, zipfile.BadZipFile):
+                raise ValueError(f"{path} is damaged; make it again with --save-calibration") from None
+
+    def check(self, other: "Scale") -> None:
+        remedy = "restore it with a calibration of its own"
+        if other.dtype != self.dtype:
+            raise ValueError(f"it is {other.dtype}, and the calibration is for {self.dtype}; {remedy}")
+        if other.linear != self.linear:
+            remedy = "give --linear" if self.linear else f"leave out --linear, or {remedy}"
+            raise ValueError(
+                f"the calibration was {'' if self.linear else 'not '}made in linear light; {remedy}"
+            )
+        if not sampling.are_alike(self.spacing, other.spacing):
+            raise ValueError(f"the calibration is for pixels of another size; {remedy}")
+
+
+class Shared:
+    """It takes the place of a `GivenPsf`."""
+
+    def __init__(self, found: Calibration, options: Namespace, scale: Scale | None) -> None:
+        self.found, self.files, self._options, self._scale = found, list[Path](), options, scale
+
+    @staticmethod
+    def load(options: Namespace) -> "Shared":
+        path = Path(options.calibration)
+        shared = Shared(found := Calibration.load(path), options, Scale.read(path))
+        if math.prod(found._shape[:-1]) > 1:
+            raise ValueError(f"{path} calibrates a batch; make one from one image, with --save-calibration")
+        if options.ndim not in (None, shared.ndim):
+            raise ValueError(f"{path} is for {shared.ndim}-D images; leave out --ndim")
+        unused = [
+            key for key in _SETTLED if (x := getattr(options, key)) not in (None, "auto") and x is not False
+        ]
+        if unused:
+            names = ", ".join(f"--{key.replace('_', '-')}" for key in unused)
+            console.complain(f"the calibration in {path} is used in place of {names}", "warning")
+        vars(options).update(dict.fromkeys(unused), prior="auto", recenter=False)
+        shared.files = [path]
+        return shared
+
+    @property
+    def ndim(self) -> int:
+        return self.found._estimates.psf.ndim - 1
+
+    def fit(self, picture: Picture, _: object) -> Fit:
+        if self.ndim == 1 and "Y" in picture.axes and self._options.ndim is None:
+            raise ValueError("the calibration is for spectra; give --ndim 1 if each row of this image is one")
+        if self._scale:
+            self._scale.check(Scale.of(picture, self._options.linear))
+        taps = with_rank(self.found.psf.cpu(), self.ndim + 2)
+        return Fit(picture.arranged(self.ndim), taps.reshape(1, *taps.shape[-self.ndim - 1 :]), self.ndim, ())
+
+    def save(self, path: Path, overwrite: bool) -> None:
+        """A run that is resumed finds the same calibration there, and leaves it."""
+        if overwrite or not path.exists():
+            with atomic_write(path, overwrite) as file:
+                self.found.save(file)
+                if self._scale:
+                    with zipfile.ZipFile(file, "a") as archive:
+                        archive.writestr(_SCALE, json.dumps(self._scale))
+        elif not _holds(path, self.found.to("cpu")):
+            raise ValueError(f"{path} exists, and is not this calibration; give --overwrite to replace it")
+
+
+def _holds(path: Path, found: Calibration) -> bool:
+    try:
+        stored = Calibration.load(path)
+    except ValueError:
+        return False
+    pairs = zip(stored._estimates, found._estimates, strict=True)
+    return stored._choices == found._choices and all(
+        a.shape == b.shape and torch.allclose(a.double(), b.double(), rtol=1e-3, atol=1e-6) for a, b in pairs
+    )

@@ -1,0 +1,81 @@
+"""What `restore` found, in a user's words. Where an option can say the same, it is shown as it is typed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstls.calibration.record import Calibration
+from torchstls.cli.values import StatedNoise
+from torchstls.noise import Clipped, Poisson
+
+_ALIKE = 0.05
+"""Channels whose numbers differ by less than this share are shown as one."""
+
+
+def share(found: Calibration, index: int) -> Calibration:
+    """That of one file, among those along a batch's first axis. One that they all share is as it is."""
+    if found._shape[:-1][:1] in ((), (1,)):
+        return found
+    count = math.prod(found._shape[1:])
+    parts = range(index * count, (index + 1) * count)
+    choices, lead = found._choices[parts.start : parts.stop], found._lead[1:]
+    return Calibration(found._estimates.of(parts), choices, found._shape[1:], found._psf_shape, lead)
+
+
+def notes(found: Calibration, stated: StatedNoise | None, filled: int = 0) -> tuple[str, ...]:
+    """For one file: each value, or its range over the file's independent planes."""
+    estimates, choices, planes = found._estimates, found._choices, math.prod(found._shape[:-1])
+
+    def shown(values: Tensor, digits: int = 3) -> str:
+        return _shown(values.reshape(planes if values.numel() >= planes else 1, -1).double().cpu(), digits)
+
+    said, model = [], found.noise_model
+    model = model.model if isinstance(model, Clipped) else model
+    if stated is not None:
+        said.append(f"noise {stated.text} as given")
+    elif isinstance(model, Poisson):
+        gain, offset, read = (torch.as_tensor(x) for x in (model.gain, model.offset, model.read))
+        numbers = shown(gain), shown(offset, 5), shown(read)
+        other = f"read noise {numbers[2]}" if numbers[1] == "0" else f"offset {numbers[1]}"
+        typed = f" (--noise poisson:{','.join(numbers)})" * (" to " not in "".join(numbers))
+        said.append(f"photon noise with gain {numbers[0]} and {other}{typed}")
+    else:
+        said.append(
+            "correlated " * any(choice.coloured for choice in choices) + f"noise {shown(estimates.deviation)}"
+        )
+    if len(levels := estimates.high[estimates.high.isfinite()]):
+        said.append(f"clipped at {_span(levels, lambda x: _number(x, 6))}")
+    if filled:
+        kind = "faulty or empty" if any(choice.zeros_are_missing for choice in choices) else "faulty"
+        said.append(f"{filled:,} {kind} pixel{'s' * (filled > 1)} filled in")
+    priors = ("not deblurred" if name == "none" else f"prior {name}" for name in dict.fromkeys(found.prior))
+    said.append(" or ".join(priors))
+    for name, values in (("PSF noise", estimates.psf_noise), ("weight", estimates.weight)):
+        said.append(f"{name} {_span(values, '{:.3g}'.format)}")
+    if estimates.shift.any():
+        axes = zip("zyx"[-estimates.shift.shape[1] :], estimates.shift.long().T, strict=True)
+        said.append(f"PSF recentred by ({', '.join(f'{a} ' + _span(x, '{:+d}'.format) for a, x in axes)}) px")
+    return tuple(said)
+
+
+def _shown(values: Tensor, digits: int) -> str:
+    """For (planes, channels): one number, one for each channel, or a range."""
+    if values.max() - values.min() <= _ALIKE * 10 ** (3 - digits) * values.abs().max():
+        return _number(values.mean().item(), digits)
+    if len(values) == 1:
+        return "/".join(_number(x, digits) for x in values[0].tolist())
+    return _span(values, lambda x: _number(x, digits))
+
+
+def _number(value: float, digits: int) -> str:
+    if abs(value) < 1e9 and not 0 < abs(value) < 1e-4:
+        return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+    return f"{value:.{digits}g}"
+
+
+def _span(values: Tensor, show: Callable[[float], str]) -> str:
+    low, high = show(values.min().item()), show(values.max().item())
+    return low if low == high else f"{low} to {high}"

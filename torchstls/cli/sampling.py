@@ -1,0 +1,47 @@
+"""A PSF on the image's pixels, by --psf-sampling or by the pixel sizes that the two files state."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from torch import Tensor
+
+from torchstls.io.instrument import Step
+from torchstls.io.picture import Picture
+from torchstls.psf import resample
+
+_ALIKE = 0.01
+"""Sizes that differ by less are the same, rounded in two ways."""
+_LIKELY = (1 / 8, 32)
+"""A ratio of sizes outside this range is a slip in a file's unit."""
+
+
+def stated(psf: Picture, image: Picture, as_volume: bool) -> tuple[float, ...]:
+    """The PSF's samples to each pixel of the image along z, y and x, or 1 where the files do not tell."""
+
+    def ratio(axis: str) -> float | None:
+        ours, theirs = image.spacing.get(axis), psf.spacing.get(axis)
+        return ours.size / theirs.size if ours and theirs and ours.unit == theirs.unit != "" else None
+
+    across = ratio("X") or (psf.oversampling / (image.oversampling or 1) if psf.oversampling else 1)
+    found = (ratio("Z") if as_volume else 1) or 1, (ratio("Y") or across) if "Y" in psf.axes else 1, across
+    if odd := [x for x in found if not _LIKELY[0] <= x <= _LIKELY[1]]:
+        raise ValueError(
+            f"by their files its pixels are {odd[0]:.3g} times the size of the PSF's, which is unlikely; "
+            "give the true ratio, such as --psf-sampling 1 if they are alike"
+        )
+    return tuple(1.0 if math.isclose(x, 1, rel_tol=_ALIKE) else x for x in found)
+
+
+def are_alike(first: Mapping[str, Step], second: Mapping[str, Step]) -> bool:
+    """Whether the pixel sizes that both state are the same."""
+    pairs = [(step, second.get(axis, step)) for axis, step in first.items()]
+    return all(a.unit != b.unit or math.isclose(a.size, b.size, rel_tol=_ALIKE) for a, b in pairs)
+
+
+def resampled(taps: Tensor, sampling: Sequence[float], why: str = "") -> tuple[Tensor, tuple[str, ...]]:
+    """The taps with so many samples to a pixel along their last axes, and a note if that changes them."""
+    if all(x == 1 for x in sampling):
+        return taps, ()
+    shown = [f"{x:.4g}" for x, n in zip(sampling, taps.shape[-len(sampling) :], strict=True) if n > 1]
+    note = f"PSF resampled{why} (--psf-sampling {','.join(shown if len(set(shown)) > 1 else shown[:1])})"
+    return resample(taps, tuple(sampling)), (note,)
