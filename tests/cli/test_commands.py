@@ -248,7 +248,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(run, sharp, command, line, 
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_shared_files_come_back_the_same(run, data):
+def test_shared_files_come_back_the_same(run, data, passed):
     np.save("one.npy", np.ones((1, 1)))
     sources = [path for path in sorted(data.glob("formats/*")) if path.stat().st_size < 100_000]
     line = f"restore {' '.join(map(str, sources))} --psf one.npy --weight 1e-9 -o out {QUICK}"

@@ -1,0 +1,64 @@
+"""The pictures of the astronomy and microscopy pages: simulated files, before and after the command line.
+
+python -m benchmarks.pictures [astronomy] [microscopy]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from astropy.io import fits
+from matplotlib.figure import Figure
+
+from benchmarks import fields
+from torchstls.cli import main
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def restore(source, psf, output):
+    if main(["restore", str(source), "--psf", psf, "--dtype", "float32", "-o", str(output)]):
+        raise SystemExit(1)
+
+
+def astronomy(folder):
+    """On one asinh scale, which starts three deviations below the sky so that a dark ring would show."""
+    field = fields.stars(np.random.default_rng(2), 260, nebula=4.0, size=266)
+    fits.writeto(folder / "field.fits", field.data)
+    restore(folder / "field.fits", "stars", folder / "sharp.fits")
+    noise = 1.4826 * np.median(np.abs(np.diff(field.data))) / 2**0.5
+    images = field.data, fits.getdata(folder / "sharp.fits", memmap=False)
+    return [np.arcsinh((x - field.sky) / (3 * noise)) for x in images], np.arcsinh([-1, 60]), "gray"
+
+
+def microscopy(folder):
+    """Maxima along z, above maxima along y with the planes at their true distance. Each has its own white."""
+    field = fields.stack(np.random.default_rng(2), 600, shape=(40, 120, 120))
+    for name, volume in (("cells.tif", field.data), ("bead.tif", field.psf)):
+        notes = {"axes": "ZYX", "unit": "um", "spacing": 0.3}
+        tifffile.imwrite(folder / name, volume, imagej=True, resolution=(10, 10), metadata=notes)
+    restore(folder / "cells.tif", str(folder / "bead.tif"), folder / "sharp.tif")
+    views = []
+    for volume in (field.data, tifffile.imread(folder / "sharp.tif")):
+        light = (volume - field.sky) / np.percentile(volume.max(0) - field.sky, 99.7)
+        gap = np.full((2, light.shape[-1]), np.nan)
+        views.append(np.vstack([light.max(0), gap, light.max(1).repeat(3, 0)]).clip(0) ** 0.7)
+    return views, (0, 1), "magma"
+
+
+def draw(name, images, limits, colours):
+    height, width = images[0].shape
+    figure = Figure(figsize=(6.4, 3.1 * height / width + 0.35), layout="constrained")
+    for axes, image, title in zip(figure.subplots(1, 2), images, ("Input", "Result"), strict=True):
+        axes.imshow(image, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+        axes.set_title(title, loc="left", fontsize=10)
+        axes.set_axis_off()
+    figure.savefig(DOCS / f"{name}.jpg", dpi=120, pil_kwargs={"quality": 75})
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("astronomy", "microscopy"):
+        with tempfile.TemporaryDirectory() as folder:
+            draw(name, *{"astronomy": astronomy, "microscopy": microscopy}[name](Path(folder)))
