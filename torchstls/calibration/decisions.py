@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchstls.calibration import priors
 from torchstls.calibration.held_out import Gain, Trial
 from torchstls.calibration.measure import STARRY
 from torchstls.calibration.reshape import Proposals, chosen, rescaled
 from torchstls.psf.moments import moments, places
+from torchstls.transforms.spectral import Fourier
 
 _CERTAIN = 3.0
 """A gain must be this many standard errors, which chance gives about once in a thousand."""
@@ -19,6 +21,10 @@ _WORTH = 0.01
 _EVIDENCE, _HELD_OUT = 0.18, 2.0
 """A new PSF must lower the spectrum's cost plus this many times the log of the held-out loss by so much. An exact
 one gains up to about 0.15, since held-out pixels lean to a narrow PSF and a soft scene to a wide one."""
+_MEASURED = 0.5
+"""And by this much more to change the form of a PSF that was measured."""
+_REGULAR = 0.9
+"""A line, a disk or a bell has this correlation with its own half turn, and a camera's shake has less."""
 _WIDTH_STEP = 0.25
 """The logarithm of the factor by which a narrower and a wider PSF are tried."""
 _NARROW_BIAS = 0.12
@@ -42,6 +48,8 @@ class Doubts(NamedTuple):
     """It is a bell, as guesses are."""
     is_guess: Tensor
     """A soft scene looks like a wider PSF. That may overrule a guess, but not a measurement."""
+    is_estimate: Tensor
+    """It looks like a blind estimate, and those are mostly too soft."""
 
 
 class Verdict(NamedTuple):
@@ -113,13 +121,20 @@ def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
     psfs = torch.cat([trial.task.psf[:, None], others], 1)
     losses, energy = trial.by_edges(psfs), psfs.square().sum((-2, -1))
     means = trial.mean(losses).log()
-    evidence = (spectral + _HELD_OUT * (means[:, :1] - means[:, 1:])).nan_to_num(0)
+    held_out = _HELD_OUT * (means[:, :1] - means[:, 1:])
+    # Smooth noise is best predicted by a soft PSF, so there the held-out pixels count only as a fixed toll.
+    held_out[:, 1] = torch.where(trial.is_white, held_out[:, 1], -_EVIDENCE * ~doubts.is_estimate)
+    evidence = (spectral + held_out).nan_to_num(0)
     is_fair = (
         doubts.form[:, None]
         & (spectral > 0)
         & (doubts.is_guess[:, None] | (energy[:, 1:] > 0.9 * energy[:, :1]))
     )
-    best = torch.cat([torch.full_like(spectral[:, :1], _EVIDENCE), evidence * is_fair], 1).argmax(1)
+    # People guess lines and ellipses. An irregular PSF was measured, and is seldom off in size or angle.
+    tolls = torch.stack(
+        [_EVIDENCE + _MEASURED * ~_is_regular(psfs[:, 0]), _EVIDENCE * ~doubts.is_estimate], 1
+    )
+    best = functional.pad((evidence - tolls) * is_fair, (1, 0), value=1e-6).argmax(1)
     if DEBUG is not None:
         DEBUG.append((spectral, evidence, best))
     return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best == 2, torch.full_like(best, -1))
@@ -152,6 +167,13 @@ def is_unexplained(trial: Trial, losses: Tensor) -> Tensor:
     if DEBUG is not None:
         DEBUG.append(f"harm {(trial.mean(losses) / trial.mean(plain)).item():.2f}")
     return _is_clear(trial.gain(plain, losses), 1 - 1 / _UNEXPLAINED)[:, 0]
+
+
+def _is_regular(psf: Tensor) -> Tensor:
+    """Whether PSFs nearly equal their own half turn about some point: their self-convolution says so."""
+    fourier = Fourier(tuple(2 * n for n in psf.shape[1:]))
+    peak = fourier.taps(fourier.eigenvalues(psf, (0, 0)) ** 2).amax((1, 2))
+    return peak > _REGULAR * psf.square().sum((1, 2))
 
 
 def describe(psf: Tensor) -> tuple[Tensor, Tensor]:

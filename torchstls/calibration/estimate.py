@@ -84,7 +84,7 @@ class Estimation:
                 trial, doubts, proposals, self.sample.skewness, settings.prior_name, self.network
             )
             unexplained = decisions.is_unexplained(trial, verdict.losses)
-            psf = self._corrected(verdict, doubts, lead)
+            psf = self._corrected(verdict, doubts)
 
         found = stated_noise(
             self.meter.channels(psf), self.sample, self.pixels, psf, group.batch, group.parts, settings
@@ -109,9 +109,10 @@ class Estimation:
         form = (
             ~group.trusted & is_small & (widths.amax(1) > _WIDTHS[0]) & (self.given.flatten(1).amin(1) >= 0)
         )
-        return Doubts(form, form & is_bell & (group.prepared.noise == 0), group.prepared.noise == 0)
+        is_guess = group.prepared.noise == 0
+        return Doubts(form, form & is_bell & is_guess, is_guess, group.prepared.estimated)
 
-    def _corrected(self, verdict: Verdict, doubts: Doubts, lead: Measured) -> Tensor:
+    def _corrected(self, verdict: Verdict, doubts: Doubts) -> Tensor:
         """The PSF with its single taps corrected, by as much as they are in doubt. The method needs edges."""
         psf, sample, prepared, each = verdict.psf, self.sample, self.group.prepared, self.each[:-1]
         is_noisy = prepared.residual_noise * math.sqrt(math.prod(self.group.size)) > _NOISY * psf.flatten(
@@ -124,10 +125,8 @@ class Estimation:
         noise, error = prepared.residual_noise * ~is_rough, _ROUGH * is_rough.to(psf)
         inside = resized(resized(torch.ones_like(psf), self.group.size), tuple(psf.shape[1:])) + psf > 0
         variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
-        count, levels = (
-            math.ceil(_TAP_PIXELS / sample.x[0, 0, 0].numel()),
-            Levels(lead.contrast, lead.noise.deviation),
-        )
+        lead, count = self.meter.lead(psf)[0], math.ceil(_TAP_PIXELS / sample.x[0, 0, 0].numel())
+        levels = Levels(lead.contrast, lead.noise.in_gradients())
         return correct_taps(sample.x[:, :count, 0], sample.usable[:, :count, 0], psf, variance, levels)
 
     def _steps(self, psf: Tensor, found: Measured, prior: Tensor) -> Tensor:

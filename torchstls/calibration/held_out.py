@@ -50,7 +50,7 @@ class Trial:
             _pattern(task.data, shape, 1),
             _pattern(task.data, shape, _BLOCK),
         )
-        self.truth, self.judged = task.data, task.seen & hidden
+        self.is_white, self.truth, self.judged = is_white, task.data, task.seen & hidden
         self.task = replace(task, seen=task.seen & ~hidden)
         slopes = gradients(task.filled, ndim).square().mean(0).mean(space(ndim + 1), keepdim=True)
         self.precision = self.judged / (self.task.variance + _RESOLUTION**2 * slopes + tiny(slopes))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstls._tensors import Shape, constant, divide, power, root, space, tiny
 from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
-from torchstls.noise.spectra import kernel_of
+from torchstls.noise.spectra import kernel_of, roughness
 from torchstls.operators.blurs import ValidBlur
 from torchstls.transforms.colour import opponent
 from torchstls.transforms.padding import extend, fast_size
@@ -49,6 +49,13 @@ class Noise(NamedTuple):
     def variance(self, y: Tensor) -> Tensor:
         typical = self.deviation.square()
         return torch.maximum(torch.addcmul(typical, self.gain, y - self.level), _QUIETEST * typical)
+
+    def in_gradients(self) -> Tensor:
+        """The deviation of the white noise that would be as strong in the image's gradients."""
+        if self.spectrum.shape[-1] == 1:
+            return self.deviation
+        weights = roughness(self.spectrum, 2)
+        return self.deviation * ((self.spectrum * weights).sum((-2, -1), True) / weights.sum()).sqrt()
 
     def mapped(self, offset: Tensor | float, unit: Tensor) -> "Noise":
         """The noise of (y - offset) / unit."""

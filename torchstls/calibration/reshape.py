@@ -35,12 +35,11 @@ class Proposals:
         """Along the second axis, the PSF in its best new form and sharpened; and how much each lowers the cost."""
         warped, warped_fit = self._warped()
         drawn, drawn_fit = self._drawn(warped[:, 0], warped_fit)
-        sharpened, sharpened_fit = self._sharpened()
+        sharpened, sharpening = self._sharpened()
         is_drawn = drawn_fit.cost < warped_fit.cost + _TOLL
-        costs = torch.cat([torch.where(is_drawn, drawn_fit.cost, warped_fit.cost), sharpened_fit.cost], 1)
-        return torch.cat(
-            [torch.where(is_drawn[..., None, None], drawn, warped), sharpened], 1
-        ), self.fit.cost - costs
+        reforming = self.fit.cost - torch.where(is_drawn, drawn_fit.cost, warped_fit.cost)
+        reformed = torch.where(is_drawn[..., None, None], drawn, warped)
+        return torch.cat([reformed, sharpened], 1), torch.cat([reforming, sharpening], 1)
 
     def _warped(self) -> tuple[Tensor, Fit]:
         _, long, thin, angle = _ellipse(self.psf)
@@ -62,11 +61,12 @@ class Proposals:
         # A model is centred, and must not move the picture.
         return psf, fit._replace(misfit=fit.misfit.masked_fill(middle.norm(dim=-1) > 0.1, torch.inf))
 
-    def _sharpened(self) -> tuple[Tensor, Fit]:
-        sharper = _sharpen(self.psf)
-        fits = self.spectrum.fit(sharper, self.may_fade, self.fit)
-        best = fits.cost.argmin(1)
-        return chosen(sharper, best)[:, None], fits.chosen(best)
+    def _sharpened(self) -> tuple[Tensor, Tensor]:
+        """With its gain, which is judged under white noise. Noise that fades looks like a PSF that is too soft."""
+        psfs = torch.cat([self.psf[:, None], _sharpen(self.psf)], 1)
+        costs = self.spectrum.fit(psfs, torch.zeros_like(self.may_fade)).cost
+        least, best = costs[:, 1:].min(1)
+        return chosen(psfs, best + 1)[:, None], costs[:, :1] - least[:, None]
 
     def _search(
         self, family: Callable[[Tensor], Tensor], count: int, rounds: tuple[tuple[float, int], ...], fit: Fit

@@ -27,6 +27,8 @@ _SOFTNESS = -0.3
 _CRISP, _CRISP_COST, _PRINT = 0.4, 0.03, 2.5
 """Sharp photographs have about this crispness, and a unit away from it costs this much log misfit. A scene
 with a flat spectrum, like print, seems crisper by this factor on its slope."""
+_SOFTEST = 2.0
+"""A scene that is softer by more than this costs no more, since many lenses are."""
 _MISFIT = 1e-3
 """What a parameter one deviation from its usual value costs, as a mean squared error of the logarithm."""
 _FIRST_DECAY = 0.6
@@ -51,11 +53,9 @@ class Fit(NamedTuple):
     def cost(self) -> Tensor:
         """The log misfit, and the prior on the scene's softness, which alone tells a bell's width from it."""
         excess = self.crispness - _CRISP
-        flatness = _PRINT * (self.parameters[..., 1] - SLOPE).relu()
-        return (
-            self.misfit.log()
-            + _CRISP_COST * (excess - torch.minimum(excess.relu(), flatness)).nan_to_num(0) ** 2
-        )
+        too_crisp = (excess - _PRINT * (self.parameters[..., 1] - SLOPE).relu()).relu()
+        too_soft = excess.clamp(-_SOFTEST, 0)
+        return self.misfit.log() + _CRISP_COST * (too_crisp + too_soft).nan_to_num(0) ** 2
 
     @property
     def fading(self) -> tuple[Tensor, Tensor]:

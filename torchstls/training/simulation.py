@@ -17,7 +17,7 @@ from torchstls.training.scenes import Random, dead_leaves, random_psf, slightly_
 from torchstls.transforms.colour import opponent, palette_of
 
 _TAPS = 29
-_SYNTHETIC = 0.1
+_SYNTHETIC = 0.16
 """The share of crops that come from dead leaves, whose edges are sharper than any photograph's."""
 
 
@@ -241,10 +241,10 @@ class _Camera:
 
 _KINDS: dict[str, tuple[float, float, Callable[[_Camera, Tensor], tuple[Tensor, NoiseModel]]]] = {
     # How often each kind is drawn, and how often in colour.
-    "white": (0.47, 0.55, _Camera.white),
-    "photons": (0.14, 0.2, _Camera.photons),
-    "smoothed": (0.09, 0.8, _Camera.smoothed),
-    "demosaiced": (0.05, 1.0, _Camera.demosaiced),
-    "jpeg": (0.14, 0.9, _Camera.jpeg),
-    "night": (0.11, 0.8, _Camera.night),
+    "white": (0.5, 0.45, _Camera.white),
+    "photons": (0.2, 0.2, _Camera.photons),
+    "smoothed": (0.09, 0.6, _Camera.smoothed),
+    "demosaiced": (0.04, 1.0, _Camera.demosaiced),
+    "jpeg": (0.12, 0.9, _Camera.jpeg),
+    "night": (0.05, 0.8, _Camera.night),
 }
