@@ -3,14 +3,18 @@
 Stars and beads came through the optics, so they stay. Each frame is searched by itself, with no value read.
 """
 
+import functools
 import itertools
 
 import torch
 from torch import Tensor
 
 from torchstls._tensors import Shape, space, tiny
+from torchstls.calibration.canceller import reach_in, scene_canceller
+from torchstls.operators.blurs import FullBlur
+from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import enlarged, shrunk, softened, windows
+from torchstls.transforms.pyramid import enlarged, inpainted, shrunk, softened, windows
 
 _DEVIATIONS = 5.5
 """Gaussian noise goes this far once in thirty million pixels."""
@@ -20,33 +24,74 @@ _MARGIN = 1.5
 """A defect is this many times as sharp as the PSF is anywhere, which allows for a PSF that is too wide."""
 _FAINT = 0.05
 """The PSF's sharpness is not judged where it varies by less than this share of its peak."""
+_BLUNTEST = 0.5
+"""Under any PSF a defect stands out by this share of the range about it, as the top of a smooth bump does not."""
+_SHORTEST_LINE = 32
 _REACH, _BLOCK = 3, 8
 
 
 def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     """Where (parts, channels, *space) has defects, under PSFs (parts, *size). No noise is below `floor`.
 
-    Along some direction a defect stands out from its two neighbours by more than the local noise allows, and by
-    more than the PSF allows, given how much the next few pixels vary.
+    A faint column shows only in the mean along it, which is a signal under the PSF's projection.
     """
+    ndim, found = psf.ndim - 1, _spikes(x, psf, floor)
+    if ndim == 1 or min(x.shape[-2:]) < _SHORTEST_LINE:
+        return found
+    x, flat = inpainted(x, ~found, ndim), floor.flatten(2).amin(-1, keepdim=True) / 2
+    for across, along in ((-1, -2), (-2, -1)):
+        others = [axis for axis in space(ndim) if axis != across]
+        lines = _spikes(x.mean(others), psf.sum(others), flat).view(*x.shape[:2], *[1] * (ndim - 2), -1)
+        found = found | lines.unsqueeze(along)
+    return found
+
+
+def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
+    """Along some direction a defect stands out from its two neighbours by more than the local noise allows, and
+    by more than the PSF does, given how much the next few pixels vary."""
     ndim, found = psf.ndim - 1, torch.zeros_like(x, dtype=torch.bool)
     shape, size = tuple(x.shape[-ndim:]), tuple(k + 2 for k in psf.shape[1:])
     image = extend(x, (_REACH + 1,) * ndim, tuple(n + 2 * _REACH + 2 for n in shape), "reflexive")
     taps = extend(psf[:, None], (_REACH + 2,) * ndim, tuple(k + 2 * _REACH + 2 for k in size), "zero")
-    faint = _FAINT * taps.amax(space(ndim), keepdim=True)
+    faint, is_foreign = _FAINT * taps.amax(space(ndim), keepdim=True), _is_foreign(x, psf, floor)
     for direction in _directions(shape):
         spike, spread, _ = _profile(taps, direction, size)
-        sharpness = (spike / (spread + faint)).amax(space(ndim), keepdim=True).clamp_min(1 / 3)
+        sharpness = _MARGIN * (spike / (spread + faint)).amax(space(ndim), keepdim=True)
         spike, spread, beside = _profile(image, direction, shape)
         # Interpolation, as in demosaicing, leaves some pixels exactly between their neighbours.
-        scatter = torch.where(spike > 1e-3 * spread, spike, spread / 3) + floor / 10 + tiny(x)
-        typical = softened(shrunk(scatter.log(), _BLOCK, ndim), ndim).exp()
-        noise = torch.maximum(enlarged(typical / _GEOMETRIC, _BLOCK, shape), floor)
-        # A defect makes the pixels beside it stand out too, but only half as far.
-        found |= spike > torch.maximum(
-            torch.addcmul(_DEVIATIONS * noise, spread, _MARGIN * sharpness), 0.75 * beside
+        noise = _local_noise(torch.where(spike > 1e-3 * spread, spike, spread / 3), floor, ndim)
+        allowed = torch.where(is_foreign, _BLUNTEST, sharpness.clamp_min(_BLUNTEST)) * (
+            spread + _FAINT * spike
         )
+        # A defect makes the pixels beside it stand out too, but only half as far.
+        found |= spike > torch.maximum(allowed.add_(noise, alpha=_DEVIATIONS), 0.75 * beside)
     return found
+
+
+def _is_foreign(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
+    """Where more gets past the filter that cancels the PSF's light than a source of the local brightness would
+    send. A thin PSF is sharp along every direction, and only its whole shape tells it from a particle's track."""
+    ndim, shape = psf.ndim - 1, tuple(x.shape[2:])
+    reach = reach_in(shape)
+    canceller = scene_canceller(psf, reach)[:, None]
+    leak = FullBlur(canceller, ndim=ndim)(psf[:, None]).abs().amax(space(ndim), True) / psf[:, None].amax(
+        space(ndim), True
+    )
+    residual, high, low = ReflexiveBlur(canceller, ndim=ndim)(x).abs(), x, x
+    for axis, steps in zip(space(ndim), reach, strict=True):
+        high, low = (
+            functools.reduce(pick, windows(part, steps, axis).unbind(-1))
+            for pick, part in ((torch.maximum, high), (torch.minimum, low))
+        )
+    return residual > torch.addcmul(
+        _DEVIATIONS * _local_noise(residual, floor, ndim), high - low, _MARGIN * leak
+    )
+
+
+def _local_noise(sizes: Tensor, floor: Tensor, ndim: int) -> Tensor:
+    """The deviation of whatever has these absolute values, by their geometric mean, which outliers hardly move."""
+    typical = softened(shrunk((sizes + (floor / 10 + tiny(sizes))).log(), _BLOCK, ndim), ndim).exp()
+    return torch.maximum(enlarged(typical / _GEOMETRIC, _BLOCK, tuple(sizes.shape[-ndim:])), floor)
 
 
 def _directions(shape: Shape) -> list[Shape]:

@@ -34,6 +34,8 @@ _ROOM = 0.2
 _WIDTHS = (0.5, 1 / 8)
 """A PSF is corrected if its deviation is above so many pixels, which interpolation needs, and below this share
 of the image, in which it is then seen often enough."""
+_SHARP = 0.5
+"""A PSF with this share of its light in one tap hardly blurs."""
 _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
 _ROUGH = 0.3
@@ -65,6 +67,9 @@ class Estimation:
         self.census = group.census._replace(
             high=stated_high(group.census.high, group.batch, group.parts, settings)
         )
+        # A step down to zero is no sign of missing data if the PSF allows steps.
+        blurs = (self.given.flatten(1).amax(1) < _SHARP) & settings.defects
+        self.census = self.census._replace(zeros_are_missing=self.census.zeros_are_missing & blurs)
         self.pixels = survey.patches(group.batch, group.parts, group.size)
         self.sample = Sample(self.pixels, self.census, self.given, settings.defects)
         self.meter = Meter(self.sample, group.size)

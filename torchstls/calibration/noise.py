@@ -1,23 +1,20 @@
 """The noise as `restore` describes it, and the fit of how it grows with the light."""
 
-import itertools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, divide, power, root, space, tiny
+from torchstls._tensors import divide, root, space, tiny
+from torchstls.calibration.canceller import reach_in, scene_canceller
 from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
 from torchstls.noise.spectra import kernel_of, roughness
 from torchstls.operators.blurs import ValidBlur
 from torchstls.transforms.colour import opponent
-from torchstls.transforms.padding import extend, fast_size
+from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import softened, windows
-from torchstls.transforms.spectral import Fourier
 
-_REACH = {1: 4, 2: 2, 3: 1}
-"""How far the filter that cancels the scene looks."""
 _FREEDOM = 8.0
 """The degrees of freedom of the Student likelihood, whose tails take what is left of edges."""
 _STUDENT = 1.25
@@ -88,8 +85,8 @@ def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor,
     The noise is what a filter leaves that cancels all that the PSF lets through.
     """
     ndim = psf.ndim - 1
-    reach = tuple(min(_REACH[ndim], (n - 1) // 2) for n in x.shape[-ndim:])
-    residual = ValidBlur(_scene_canceller(psf, reach)[:, None, None], ndim=ndim)(x)
+    reach = reach_in(tuple(x.shape[-ndim:]))
+    residual = ValidBlur(scene_canceller(psf, reach)[:, None, None], ndim=ndim)(x)
     for axis, steps in zip(space(ndim), reach, strict=True):
         usable = windows(usable, steps, axis).all(-1)
 
@@ -128,32 +125,6 @@ def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor,
     busy = mean(variance.log(), counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12).exp()
     level, shape = level + is_clear * divide(busy - a, b), (*level.shape[:2], *[1] * ndim)
     return level.view(shape), (busy * _STUDENT).view(shape), (is_clear * b / busy).view(shape)
-
-
-def _scene_canceller(psf: Tensor, reach: Shape) -> Tensor:
-    """Filters of norm 1 that take from a pixel the best prediction of a blurred scene from its neighbours."""
-    ndim, size = len(reach), tuple(2 * k + 1 for k in reach)
-    fourier = Fourier(tuple(fast_size(max(k, 4 * n)) for k, n in zip(psf.shape[1:], size, strict=True)))
-    scene = power(fourier.eigenvalues(psf, (0,) * ndim)) / (fourier.roughness(psf) + 0.02)
-    covariance = torch.fft.irfftn(scene, fourier.shape, space(ndim)).flatten(1)[
-        :, _lags(psf, size, fourier.shape)
-    ]
-    identity = torch.eye(math.prod(size), dtype=psf.dtype, device=psf.device)
-    taps = torch.linalg.solve_ex(
-        covariance / covariance[:, :1, :1] + 1e-4 * identity, identity[:, len(identity) // 2, None]
-    )[0][..., 0]
-    taps = taps - taps.mean(1, keepdim=True)
-    return (taps / (taps.norm(dim=1, keepdim=True) + tiny(psf))).view(-1, *size)
-
-
-@constant
-def _lags(like: Tensor, size: Shape, grid: Shape) -> Tensor:
-    """For each pair of taps, the place of their lag on the flattened grid."""
-    places = torch.tensor(list(itertools.product(*map(range, size))), device=like.device)
-    index = torch.zeros((), dtype=torch.long, device=like.device)
-    for axis, n in enumerate(grid):
-        index = index * n + (places[:, None, axis] - places[None, :, axis]) % n
-    return index
 
 
 def finest_step(x: Tensor, ndim: int) -> Tensor:

@@ -44,6 +44,10 @@ class Sample:
         )
         x = inpainted(x / unit, seen, ndim)
 
+        self.jpeg_step = x.new_zeros(len(x))
+        if ndim == 2 and self.channels in (1, 3):
+            quantum = self.finest.flatten(1).amin(1)
+            self.jpeg_step = jpeg_step(x, quantum.clamp_min(1e-6)) * quantum
         self.has_few_defects = self.joint = torch.zeros_like(census.finite)
         if defects:
             floor = self.finest.repeat(1, x.shape[1], *[1] * ndim)
@@ -52,10 +56,6 @@ class Sample:
             seen = seen & ~(found & self.has_few_defects.view(each))
             x = inpainted(x, seen, ndim)
 
-        self.jpeg_step = x.new_zeros(len(x))
-        if ndim == 2 and self.channels in (1, 3):
-            quantum = self.finest.flatten(1).amin(1)
-            self.jpeg_step = jpeg_step(x, quantum.clamp_min(1e-6)) * quantum
         if ndim == 2 and self.channels == 3:
             self.joint = _are_colours(x)
 

@@ -55,9 +55,10 @@ class Method:
             seen = seen & ~missing
         if settings.defects and any(choice.has_few_defects for choice in choices):
             filled = inpainted(data.detach(), seen, ndim)
-            seen = seen & ~(
-                find_defects(filled, psf.detach(), found.finest / unit) & where("has_few_defects")
+            floor = torch.maximum(
+                found.finest / unit, found.noise.mapped(offset, unit).variance(filled).sqrt()
             )
+            seen = seen & ~(find_defects(filled, psf.detach(), floor) & where("has_few_defects"))
 
         allowance = found.allowance * (1 if choices[0].prior == "learned" else _TV_ALLOWANCE)
         strength = (found.strength * self.strength).view(-1, *[1] * (ndim + 1))

@@ -20,8 +20,9 @@ from torchstls.transforms.pyramid import blocks, enlarged, inpainted, shrunk, so
 
 BLOCK = 8
 """The floor is found on blocks of this side."""
-_MOST_DARK = 10.0
-"""The floor counts as at most this many deviations of light. With more, a step would hardly move the light."""
+_MOST_DARK = 4.0
+"""The floor counts as at most this many deviations of light. With more, faint sources would sharpen far more
+slowly than bright ones."""
 _DETECTED = 5.0
 """A source of this many deviations pays half the penalty, and a bright one none."""
 _LEAST_COVER = 0.03
