@@ -108,7 +108,7 @@ def test_tiles_leave_no_seam(boundary, prior, monkeypatch):
     psf = hook(11)
     blurred, _ = observe(photograph(size=400)[:203], psf, boundary=boundary)
     whole = ts.restore(blurred, psf, boundary=boundary, prior=prior)
-    monkeypatch.setattr(tiles, "PIXELS", 1)
+    monkeypatch.setattr(tiles, "PIXELS", {2: 1})
     assert len(list(tiles.cover(blurred.shape, tiles.margin_for(psf.shape), False))) > 1
     tiled = ts.restore(blurred, psf, boundary=boundary, prior=prior)
     assert psnr(tiled.image, whole.image) > 60

@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from torchstls.calibration import priors
 from torchstls.calibration.held_out import Gain, Trial
-from torchstls.calibration.measure import STARRY
 from torchstls.calibration.reshape import Proposals, chosen, rescaled
+from torchstls.calibration.sample import Sample
 from torchstls.psf.moments import moments, places
 from torchstls.transforms.spectral import Fourier
 
@@ -28,14 +28,16 @@ _REGULAR = 0.9
 _WIDTH_STEP = 0.25
 """The logarithm of the factor by which a narrower and a wider PSF are tried."""
 _NARROW_BIAS = 0.12
-"""The share of the loss that a narrower PSF can gain over the true one, as its solve converges sooner."""
+"""The share of the loss that a narrower PSF or a sharper prior can gain merely by converging sooner."""
 _SKEWED = 1.0
 """With less skewness of detail than this, a picture is not made of sources."""
+_PRESUMED = 0.05
+"""The share that edges must gain where sources are presumed, since they do not keep above the background."""
 _UNEXPLAINED = 1.5
 """A PSF whose loss is this many times that of plain interpolation does not describe the image."""
 _BELL = 0.95
 """A Gaussian or Moffat profile has this Bhattacharyya overlap with a Gaussian. A widefield PSF has far less."""
-_SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "hazy emission")}
+_SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "sharp emission")}
 """The priors that are tried beside the one for edges, by the number of axes."""
 DEBUG = None
 
@@ -77,7 +79,7 @@ def decide(
     trial: Trial,
     doubts: Doubts,
     proposals: Proposals | None,
-    skewness: Tensor,
+    sample: Sample,
     prior: str,
     network: nn.Module | None,
 ) -> Verdict:
@@ -85,21 +87,25 @@ def decide(
     verdict = (
         _rescaled(trial, trial.by_edges, doubts) if proposals is None else _reshaped(trial, proposals, doubts)
     )
-    is_open = (skewness > _SKEWED) | (ndim != 2 or prior != "auto")
+    is_open = (sample.skewness > _SKEWED) | sample.is_sparse | (ndim != 2 or prior != "auto")
     if not names or not is_open.any():
         return verdict
 
     psf = trial.task.psf[:, None]
     losses = torch.cat([trial.by_sources(psf, name)[0] for name in names], 1)
-    best = trial.mean(losses).argmin(1)
+    best = (
+        trial.mean(losses) * losses.new_tensor([1 + _NARROW_BIAS * ("sharp" in name) for name in names])
+    ).argmin(1)
     losses, edges = chosen(losses, best)[:, None], verdict.losses
     if network is not None and prior == "auto":
         task = trial.under(verdict.psf[:, None])
         edges = trial.losses(task.plan.apply(priors.learned(task, network, 2, photons=True, coloured=False)))
-    # Signals, stacks and starry pictures are presumed to be sources, and other pictures to be photographs.
-    is_presumed = (skewness > STARRY) | (ndim != 2)
+    # Signals, stacks and mostly empty pictures are presumed to be sources, and other pictures to be photographs.
+    is_presumed = sample.is_sparse | (ndim != 2)
     wins = torch.where(
-        is_presumed, ~_is_clear(trial.gain(edges, losses))[:, 0], _is_clear(trial.gain(losses, edges))[:, 0]
+        is_presumed,
+        ~_is_clear(trial.gain(edges, losses), _PRESUMED)[:, 0],
+        _is_clear(trial.gain(losses, edges))[:, 0],
     )
     if DEBUG is not None:
         DEBUG.append((trial.gain(losses, edges), best))

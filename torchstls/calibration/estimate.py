@@ -31,6 +31,8 @@ _SMALLEST_PICTURE = 8
 """A narrower picture is mostly edge to the network."""
 _ROOM = 0.2
 """The share of its frame by which a PSF in two dimensions may grow on each side."""
+_LARGEST_GUESS = 109
+"""A PSF with a larger frame was measured, and a search among its forms would take minutes."""
 _WIDTHS = (0.5, 1 / 8)
 """A PSF is corrected if its deviation is above so many pixels, which interpolation needs, and below this share
 of the image, in which it is then seen often enough."""
@@ -61,7 +63,12 @@ class Estimation:
     def __init__(self, group: Group, settings: Settings, network: nn.Module | None) -> None:
         self.group, self.settings, self.network, ndim = group, settings, network, settings.ndim
         self.names, self.each = decisions.candidates(settings.prior_name, ndim), (-1, *[1] * (ndim + 1))
-        roomy = tuple(k + 2 * math.ceil(_ROOM * k + 1) | 1 for k in group.size) if ndim == 2 else group.size
+        self.may_reshape = ndim == 2 and max(group.size) <= _LARGEST_GUESS
+        roomy = (
+            tuple(k + 2 * math.ceil(_ROOM * k + 1) | 1 for k in group.size)
+            if self.may_reshape
+            else group.size
+        )
         psf = resized(resized(group.prepared.psf, group.size), roomy)
         self.given = psf / psf.sum(space(ndim), keepdim=True)
         self.census = group.census._replace(
@@ -84,9 +91,9 @@ class Estimation:
         )
         if self.sample.x[0, 0, 0].numel() >= _FEWEST_PIXELS:
             trial = trial_on(self.sample, psf, lead, self.boundary)
-            proposals = Proposals(psf, self.meter.spectrum, fit) if settings.ndim == 2 else None
+            proposals = Proposals(psf, self.meter.spectrum, fit) if self.may_reshape else None
             verdict = decisions.decide(
-                trial, doubts, proposals, self.sample.skewness, settings.prior_name, self.network
+                trial, doubts, proposals, self.sample, settings.prior_name, self.network
             )
             unexplained = decisions.is_unexplained(trial, verdict.losses)
             psf = self._corrected(verdict, doubts)

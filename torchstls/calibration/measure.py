@@ -13,8 +13,6 @@ from torchstls.noise.spectra import jpeg_variance, smoothed_variance
 from torchstls.solvers.deblur_net.profile import in_band
 from torchstls.transforms.colour import mix, opponent
 
-STARRY = 3.0
-"""Photographs have a skewness of detail within about ±1.5, and star fields one of 5 to 50."""
 _FADES = 0.25
 """By how much noise that fades with frequency must lower the log misfit. White noise gains up to 0.1 by chance."""
 _UNEVEN = 2.0
@@ -54,7 +52,7 @@ class Meter:
         """With white noise, unless noise that fades is clearly likelier."""
         both = psf[:, None].expand(-1, 2, *psf.shape[1:])
         fits = self.spectrum.fit(both, torch.arange(2, device=psf.device) * (self.sample.ndim == 2) > 0)
-        fades = ((fits.misfit[:, 0] / fits.misfit[:, 1]).log() > _FADES) & (self.sample.skewness < STARRY)
+        fades = ((fits.misfit[:, 0] / fits.misfit[:, 1]).log() > _FADES) & ~self.sample.is_starry
         fit = fits.chosen(fades.long())
         return self._measured(self.spectrum, psf, fit, slice(0, 1)), fit
 
@@ -102,7 +100,7 @@ class Meter:
                 variance, coloured = self._shared(variance, law, growth, coloured)
             shape = torch.where(coloured.view(-1, 1, 1, 1), (spectra / variance).clamp_min(1e-4), 1)
         # Stars have nothing like a photograph's spectrum, but leave most pixels to the noise alone.
-        is_starry = ((sample.skewness > STARRY) & ~coloured).view(-1, *[1] * (sample.ndim + 1))
+        is_starry = (sample.is_starry & ~coloured).view(-1, *[1] * (sample.ndim + 1))
         variance = torch.where(is_starry, law, variance)
         return Measured(
             Noise(level, variance.sqrt(), growth * variance, level + torch.inf, shape),

@@ -36,7 +36,7 @@ SOURCES = {
     "points": Sources((0.0, 2.0, 8.0), (2.0, 2.0, 0.0)),
     # Any light, whose detail is no finer than about a pixel.
     "emission": Sources((0.7,), (0.0,)),
-    "hazy emission": Sources((0.7,), (0.0,), depth=1.0),
+    "sharp emission": Sources((0.0,), (0.0,)),
     "absorption": Sources((0.7,), (0.0,), sign=-1),
 }
 _PENALTY = 1.5

@@ -18,6 +18,10 @@ _ALIKE = 0.6
 """The channels of a photograph have edges that correlate by about 0.9, and those of a microscope by far less."""
 _GLARE = 0.01
 """A pixel that the PSF ties to clipped ones by more than this share holds light that nobody measured."""
+_STARRY = 3.0
+"""Photographs have a skewness of detail within about ±1.5, and star fields one of 5 to 50."""
+_EMPTY = 0.02
+"""Even a dark photograph has its median further than this share of its range above black."""
 _MOST_SCALE = 5.0
 """Dark parts are scaled up by at most this to even out the noise, since their own is least certain."""
 
@@ -69,6 +73,15 @@ class Sample:
         ratio = 1 + self.growth[:, None] * (softened(x, ndim, 2) - self.level[:, None])
         self.scale = ratio.clamp_min(_MOST_SCALE**-2).rsqrt()
         self.skewness = _skewness(x[:, :, 0], self.usable[:, :, 0], ndim)
+        self.is_starry = self.skewness > _STARRY
+        self.is_sparse = self.is_starry | (ndim == 2 and _is_mostly_empty(x[:, :, 0], self.usable[:, :, 0]))
+
+
+def _is_mostly_empty(x: Tensor, usable: Tensor) -> Tensor:
+    """Whether half of the picture is hardly brighter than its darkest part, as the sky about a planet is."""
+    blocks = shrunk(torch.where(usable, x, torch.nan), 4, 2).flatten(1)
+    darkest, middle, brightest = blocks.nanquantile(x.new_tensor([0.05, 0.5, 0.995]), 1)
+    return middle - darkest < _EMPTY * (brightest - darkest)
 
 
 def _are_colours(x: Tensor) -> Tensor:

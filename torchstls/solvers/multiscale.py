@@ -38,8 +38,6 @@ class Sources(NamedTuple):
     """By how many deviations of its noise the data must ask for light in each."""
     sign: int = 1
     """With -1 the sources are dark, and the floor is a ceiling."""
-    depth: float = 0.0
-    """How far the floor lies below the data's envelope, over the mean light above that. Haze lifts the envelope."""
 
 
 class Multiscale:
@@ -61,7 +59,6 @@ class Multiscale:
         frame, fourier = plan.frame, plan.fourier
         data, gain = inpainted(self.sign * data, seen, ndim), gain * (self.sign > 0)
         floor, mean = envelope(data, plan.tap_shape)
-        floor = floor - sources.depth * mean
         floor = floor if limit is None else torch.maximum(floor, self.sign * limit)
         self.floor = plan.guess(floor)
         background, nearby = plan.apply(self.floor), softened(data, ndim, 2)
