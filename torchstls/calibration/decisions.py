@@ -1,5 +1,6 @@
 """Settle the PSF and the prior. The given PSF and the usual prior stay, unless held-out pixels say otherwise."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -83,42 +84,55 @@ def decide(
     prior: str,
     network: nn.Module | None,
 ) -> Verdict:
-    ndim, names = trial.task.ndim, candidates(prior, trial.task.ndim)
-    verdict = (
-        _rescaled(trial, trial.by_edges, doubts) if proposals is None else _reshaped(trial, proposals, doubts)
-    )
+    """First the PSF, under total variation. Then the prior; and if that is for sources, the PSF again."""
+    ndim, names = sample.ndim, candidates(prior, sample.ndim)
+    if proposals is None:
+        verdict = _rescaled(trial, trial.by_edges, doubts.width, torch.zeros_like(doubts.width))
+    else:
+        verdict = _reshaped(trial, proposals, doubts)
     is_open = (sample.skewness > _SKEWED) | sample.is_sparse | (ndim != 2 or prior != "auto")
     if not names or not is_open.any():
         return verdict
 
-    psf = trial.task.psf[:, None]
+    psf, edges = verdict.psf[:, None], verdict.losses
     losses = torch.cat([trial.by_sources(psf, name)[0] for name in names], 1)
-    best = (
-        trial.mean(losses) * losses.new_tensor([1 + _NARROW_BIAS * ("sharp" in name) for name in names])
-    ).argmin(1)
-    losses, edges = chosen(losses, best)[:, None], verdict.losses
-    if network is not None and prior == "auto":
-        task = trial.under(verdict.psf[:, None])
-        edges = trial.losses(task.plan.apply(priors.learned(task, network, 2, photons=True, coloured=False)))
-    # Signals, stacks and mostly empty pictures are presumed to be sources, and other pictures to be photographs.
-    is_presumed = sample.is_sparse | (ndim != 2)
-    wins = torch.where(
-        is_presumed,
-        ~_is_clear(trial.gain(edges, losses), _PRESUMED)[:, 0],
-        _is_clear(trial.gain(losses, edges))[:, 0],
-    )
-    if DEBUG is not None:
-        DEBUG.append((trial.gain(losses, edges), best))
-    best = torch.where(is_open & (wins | (prior != "auto")), best, -1)
+    handicaps = losses.new_tensor([1 + _NARROW_BIAS * ("sharp" in name) for name in names])
+    best = (trial.mean(losses) * handicaps).argmin(1)
+    losses = chosen(losses, best)[:, None]
+    if prior == "auto":
+        if network is not None:
+            task = trial.under(psf)
+            edges = trial.losses(
+                task.plan.apply(priors.learned(task, network, 2, photons=True, coloured=False))
+            )
+        # For signals and data that look like sources, edges must be the better. Elsewhere it is the other way.
+        is_presumed = sample.is_sparse if ndim == 2 else (sample.skewness > _SKEWED / 2) | (ndim == 1)
+        wins, loses = (
+            _is_clear(trial.gain(losses, edges)),
+            _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1),
+        )
+        if DEBUG is not None:
+            DEBUG.append((trial.gain(losses, edges), best))
+        best = torch.where(is_open & torch.where(is_presumed, ~loses[:, 0], wins[:, 0]), best, -1)
     for k in sorted(set(best.tolist()) - {-1}):
-        own = doubts._replace(width=doubts.width & (best == k))
-        found = _rescaled(trial, lambda psfs, name=names[k]: trial.by_sources(psfs, name)[0], own, losses)  # type: ignore[misc]
-        verdict = found._replace(prior=best).where(best == k, verdict)
+        found = Verdict(trial.task.psf, losses, best < 0, best)
+        if (doubted := doubts.width & (best == k)).any():
+            judge = functools.partial(_by_sources, trial, names[k])
+            found = (
+                _rescaled(trial, judge, doubted, sample.is_starry & (ndim > 1))
+                ._replace(prior=best)
+                .where(doubted, found)
+            )
+        verdict = found.where(best == k, verdict)
     return verdict
 
 
-def _is_clear(gain: Gain, worth: float = _WORTH) -> Tensor:
-    return (gain.certainty > _CERTAIN) & (gain.share > worth)
+def _by_sources(trial: Trial, name: str, psfs: Tensor) -> Tensor:
+    return trial.by_sources(psfs, name)[0]
+
+
+def _is_clear(gain: Gain, worth: float = _WORTH, certain: float = _CERTAIN) -> Tensor:
+    return (gain.certainty > certain) & (gain.share > worth)
 
 
 def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
@@ -147,24 +161,21 @@ def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
 
 
 def _rescaled(
-    trial: Trial, judge: Callable[[Tensor], Tensor], doubts: Doubts, known: Tensor | None = None
+    trial: Trial, judge: Callable[[Tensor], Tensor], doubted: Tensor, has_points: Tensor
 ) -> Verdict:
-    """For any image and prior: a narrower or a wider PSF, by the losses that `judge` gives. Those of the PSF as
-    it is may be `known`."""
-    psfs = trial.task.psf[:, None]
-    losses, best = judge(psfs) if known is None else known, torch.zeros_like(doubts.width, dtype=torch.long)
-    if doubts.width.any():
-        others = rescaled(psfs[:, 0], psfs.new_tensor([-_WIDTH_STEP, _WIDTH_STEP]).expand(len(psfs), -1))
-        psfs, losses = torch.cat([psfs, others], 1), torch.cat([losses, judge(others)], 1)
+    """For any image and prior: a narrower or a wider PSF, by the losses that `judge` gives.
+
+    Points fit any narrow PSF, as small blobs, so for them the widest that does no worse is the plainest model.
+    """
+    psfs, best = trial.task.psf[:, None], torch.zeros_like(doubted, dtype=torch.long)
+    if doubted.any():
+        steps = psfs.new_tensor([-_WIDTH_STEP, _WIDTH_STEP]).expand(len(psfs), -1)
+        psfs = torch.cat([psfs, rescaled(psfs[:, 0], steps)], 1)
+    losses = judge(psfs)
+    if psfs.shape[1] > 1:
         narrower, wider = (trial.gain(losses[:, k, None], losses[:, :1]) for k in (1, 2))
-        if DEBUG is not None:
-            DEBUG.append(
-                f"n{narrower.share.item():.3f} t{narrower.certainty.item():.1f} w{wider.share.item():.3f} t{wider.certainty.item():.1f}"
-            )
-        best = torch.where(
-            _is_clear(narrower, _NARROW_BIAS)[:, 0], 1, 2 * (_is_clear(wider, 0)[:, 0] & doubts.is_guess)
-        )
-        best = best * doubts.width
+        widens = _is_clear(wider, 0)[:, 0] | has_points & (wider.certainty[:, 0] > -1)
+        best = torch.where(_is_clear(narrower, _NARROW_BIAS)[:, 0], 1, 2 * widens) * doubted
     return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best < 0, torch.full_like(best, -1))
 
 

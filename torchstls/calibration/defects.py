@@ -9,7 +9,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, space, tiny
+from torchstls._tensors import Shape, is_free_to_read, space, tiny
 from torchstls.calibration.canceller import reach_in, scene_canceller
 from torchstls.operators.blurs import FullBlur
 from torchstls.operators.reflexive import ReflexiveBlur
@@ -36,9 +36,13 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     A faint column shows only in the mean along it, which is a signal under the PSF's projection.
     """
     ndim, found = psf.ndim - 1, _spikes(x, psf, floor)
+    if not is_free_to_read(found) or found.any():  # One defect can hide another beside it.
+        x = inpainted(x, ~found, ndim)
+        found = found | _spikes(x, psf, floor)
+        x = inpainted(x, ~found, ndim)
     if ndim == 1 or min(x.shape[-2:]) < _SHORTEST_LINE:
         return found
-    x, flat = inpainted(x, ~found, ndim), floor.flatten(2).amin(-1, keepdim=True) / 2
+    flat = floor.flatten(2).amin(-1, keepdim=True) / 2
     for across, along in ((-1, -2), (-2, -1)):
         others = [axis for axis in space(ndim) if axis != across]
         lines = _spikes(x.mean(others), psf.sum(others), flat).view(*x.shape[:2], *[1] * (ndim - 2), -1)

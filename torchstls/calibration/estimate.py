@@ -209,7 +209,7 @@ class Estimation:
                 name, outcome = (
                     (name, "the result may ring") if is_trusted else ("none", "the image is left as it is")
                 )
-                cause = likely_cause(sample, estimates.psf, k)
+                cause = likely_cause(sample, self.given, k)
                 notices.warn(
                     f"the PSF cannot explain the image, so {outcome}: {cause}", group.parts[k], stacklevel=8
                 )

@@ -27,6 +27,7 @@ _RESOLUTION = 0.05
 """An error below this share of the difference between neighbours is no error, even in noiseless data."""
 _PROBE = {1: (4096, 3), 2: (144, 2.5), 3: (40, 1.5)}
 """The window on which models are compared has at least this side, and this many of the PSF's frames."""
+_ENOUGH, _MOST_FOLDS = 8000, 6
 _TV_STEPS = 12
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
 _PATIENCE = 24
@@ -128,6 +129,10 @@ def trial_on(sample: Sample, psf: Tensor, found: Measured, boundary: str, *, who
     if not whole and side != x.shape[2:] and (boundary != "periodic" or ndim < 3):
         indices, boundary = survey.busiest(x, seen, side), "unknown"
         x, seen = survey.window_of(x, indices), survey.window_of(seen, indices)
+    if x.shape[1] == 1:  # A short signal is tried several times, with other pixels hidden.
+        x, seen = (
+            part.expand(-1, min(_ENOUGH // x[0].numel() + 1, _MOST_FOLDS), *x.shape[2:]) for part in (x, seen)
+        )
     offset = -sample.offset.mean(1, True) if not whole else -sample.offset
     offset = offset / sample.unit * (boundary == "zero")
     noise = found.noise if whole else found.noise.raised(found.error * found.contrast)

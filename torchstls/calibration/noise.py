@@ -121,8 +121,8 @@ def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor,
         likelihoods.append((-losses / 2 * counts).sum(-1, keepdim=True))
     earned = likelihoods[1] - likelihoods[0]
     is_clear = earned > _EVIDENCE + _WORTH * counts.sum(-1, keepdim=True)
-    # The typical variance is the geometric mean where the image has detail.
-    busy = mean(variance.log(), counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12).exp()
+    # The typical deviation is the mean one where the image has detail.
+    busy = mean(variance.sqrt(), counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12).square()
     level, shape = level + is_clear * divide(busy - a, b), (*level.shape[:2], *[1] * ndim)
     return level.view(shape), (busy * _STUDENT).view(shape), (is_clear * b / busy).view(shape)
 

@@ -18,10 +18,11 @@ from torchstls.psf.smoothing import smooth
 _STEP = 0.075
 """The spacing of the first grid, in radians and in the logarithms of lengths. The likelihood's valley is wider."""
 _WARP_ROUNDS = ((1, 6), (1, 6), (1, 4), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1))
-_MODEL_ROUNDS = ((1, 3), (1 / 3, 2), (1 / 9, 1), (1 / 9, 1))
+_MODEL_ROUNDS = ((1, 3), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1), (1 / 9, 1))
 """The spacing of each round, in such steps, and how many places it tries on either side along each number."""
 _TOLL = 0.03
 """What a round must lower the log misfit by to move one more number from zero. Chance gives about this."""
+_TOO_CRISP = 0.02
 _SHARPENINGS = (0.45, 0.55, 0.65, 0.8, 1.0)
 
 
@@ -45,7 +46,9 @@ class Proposals:
         _, long, thin, angle = _ellipse(self.psf)
         is_long = (long > 1.5 * thin).to(long)  # A round PSF has no direction to stretch or turn.
         free = torch.stack([torch.ones_like(long), is_long, is_long], -1)
-        return self._search(lambda moves: _warp(self.psf, angle, moves * free), 3, _WARP_ROUNDS, self.fit)
+        return self._search(
+            lambda moves: _warp(self.psf, angle, moves * free), 3, _WARP_ROUNDS, self.fit, _TOLL
+        )
 
     def _drawn(self, psf: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
         """The two commonest blurs have sharp outlines, which a model draws better than interpolation does."""
@@ -57,19 +60,25 @@ class Proposals:
             line = motion(length * scale, (angle + moves[..., 1]).rad2deg(), size)
             return torch.where((long > 1.5 * thin)[..., None, None], line, disk(radius * scale, size))
 
-        psf, fit = self._search(drawn, 2, _MODEL_ROUNDS, fit)
+        psf, fit = self._search(drawn, 2, _MODEL_ROUNDS, fit, 0.0)
         # A model is centred, and must not move the picture.
         return psf, fit._replace(misfit=fit.misfit.masked_fill(middle.norm(dim=-1) > 0.1, torch.inf))
 
     def _sharpened(self) -> tuple[Tensor, Tensor]:
         """With its gain, which is judged under white noise. Noise that fades looks like a PSF that is too soft."""
         psfs = torch.cat([self.psf[:, None], _sharpen(self.psf)], 1)
-        costs = self.spectrum.fit(psfs, torch.zeros_like(self.may_fade)).cost
-        least, best = costs[:, 1:].min(1)
-        return chosen(psfs, best + 1)[:, None], costs[:, :1] - least[:, None]
+        fits = self.spectrum.fit(psfs, torch.zeros_like(self.may_fade))
+        # A PSF that is too soft at all is best sharpened until the scene is as soft as is usual.
+        best = (fits.misfit + _TOO_CRISP * fits.crispness.nan_to_num(0).relu() ** 2)[:, 1:].argmin(1)
+        return chosen(psfs, best + 1)[:, None], fits.cost[:, :1] - fits.cost[:, 1:].amin(1, keepdim=True)
 
     def _search(
-        self, family: Callable[[Tensor], Tensor], count: int, rounds: tuple[tuple[float, int], ...], fit: Fit
+        self,
+        family: Callable[[Tensor], Tensor],
+        count: int,
+        rounds: tuple[tuple[float, int], ...],
+        fit: Fit,
+        toll: float,
     ) -> tuple[Tensor, Fit]:
         """The member that fits best, whose `count` numbers start at 0. Each round moves the one that pays most."""
         like = self.psf
@@ -83,7 +92,7 @@ class Proposals:
                 [move, move + (torch.cat([lengths, -lengths])[:, None, None] * axes).flatten(0, 1)], 1
             )
             fits = self.spectrum.fit(family(moves), self.may_fade, fit)
-            best = (fits.cost + _TOLL * (moves.abs() > 1e-4).sum(-1)).argmin(1)
+            best = (fits.cost + toll * (moves.abs() > 1e-4).sum(-1)).argmin(1)
             move, fit = chosen(moves, best)[:, None], fits.chosen(best)
         return family(move), fit
 

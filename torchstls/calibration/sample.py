@@ -9,7 +9,9 @@ from torchstls.calibration.inputs import Pixels
 from torchstls.calibration.jpeg import jpeg_step
 from torchstls.calibration.noise import finest_step, fit_photons
 from torchstls.calibration.survey import Census
+from torchstls.numerics.krylov import conjugate_gradients
 from torchstls.operators.blurs import ZeroBlur
+from torchstls.regularizers.stencils import Gradient
 from torchstls.transforms.pyramid import inpainted, shrunk, softened
 
 _MOST_DEFECTS = 0.02
@@ -22,6 +24,7 @@ _STARRY = 3.0
 """Photographs have a skewness of detail within about ±1.5, and star fields one of 5 to 50."""
 _EMPTY = 0.02
 """Even a dark photograph has its median further than this share of its range above black."""
+_FILL_STEPS = 12
 _MOST_SCALE = 5.0
 """Dark parts are scaled up by at most this to even out the noise, since their own is least certain."""
 
@@ -63,6 +66,7 @@ class Sample:
         if ndim == 2 and self.channels == 3:
             self.joint = _are_colours(x)
 
+        x = x if seen.all() else _bent(x, ~seen, ndim)
         clipped = ((pixels.values >= high) & seen).to(x)
         self.glare = ZeroBlur(psf[:, None, None].abs(), ndim=ndim).adjoint(clipped).add_(clipped) > _GLARE
         if self.channels > 1:
@@ -75,6 +79,17 @@ class Sample:
         self.skewness = _skewness(x[:, :, 0], self.usable[:, :, 0], ndim)
         self.is_starry = self.skewness > _STARRY
         self.is_sparse = self.is_starry | (ndim == 2 and _is_mostly_empty(x[:, :, 0], self.usable[:, :, 0]))
+
+
+def _bent(x: Tensor, hidden: Tensor, ndim: int) -> Tensor:
+    """`x` with its hidden pixels on a thin plate through the others. A cruder fill looks like a wrong PSF."""
+    gradient = Gradient(x, ndim, "reflexive")
+
+    def bending(x: Tensor) -> Tensor:
+        curvature = gradient.adjoint(gradient.apply(x))
+        return gradient.adjoint(gradient.apply(curvature)) * hidden
+
+    return x - conjugate_gradients(bending, bending(x), torch.clone, _FILL_STEPS, ndim - 1, wait=False)
 
 
 def _is_mostly_empty(x: Tensor, usable: Tensor) -> Tensor:

@@ -66,7 +66,9 @@ def significant(psf: Tensor, noise: Tensor) -> Tensor:
 
 def _threshold(light: Tensor, level: Tensor) -> Tensor:
     light = light.relu()
-    return light / (1 + (level / (light + tiny(light))) ** _STEEPNESS)
+    return light * torch.sigmoid(
+        _STEEPNESS * ((light + tiny(light)).log() - (level + tiny(light) ** 2).log())
+    )
 
 
 def _widths(size: Shape) -> Iterator[float]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstls._tensors import eps, space
+from torchstls._tensors import eps, root, space
 
 _ROUNDING = 100
 """The error that computing a PSF may leave, in units of the last place."""
@@ -27,7 +27,7 @@ def mean(x: Tensor, where: Tensor) -> Tensor:
 
 
 def rms(x: Tensor, where: Tensor) -> Tensor:
-    return mean(x.square(), where).sqrt()
+    return root(mean(x.square(), where))
 
 
 def median(x: Tensor, where: Tensor | None = None) -> Tensor:

@@ -83,7 +83,10 @@ class Method:
         if choices[0].prior == "none":
             image = inpainted(values, seen, ndim)
         else:
-            image = torch.addcmul(offset, task.in_frame(self._solve(task, choices, found.palette)), unit)
+            x = task.in_frame(self._solve(task, choices, found.palette))
+            image = torch.addcmul(offset, x, unit)
+            for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.
+                image = image if side is None else torch.where(x == own, side, image)
         image = image if black is None else image.masked_fill(black, 0)
         return image if lower is None and upper is None else image.clamp(lower, upper), ~seen
 

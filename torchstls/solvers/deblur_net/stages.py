@@ -27,7 +27,8 @@ from torchstls.transforms.pyramid import inpainted, softened
 
 _TRAINED_NOISE = (0.004, 4.0)
 """The range of noise that the network knows, over the contrast."""
-_START_STEPS = 8
+_START_STEPS = 10
+"""And twice as many under a boundary that is a constraint on the grid, which is slow to take hold."""
 _COLOUR_PRIOR = 0.15
 """The weight of a Wiener filter on the lesser colours, whose noise the network would be slow to learn."""
 _BOLDNESS = 8
@@ -99,7 +100,8 @@ class Stages:
             weight=local,
             initial=self.plan.guess(self.filled) / self.gain,
         )
-        return self._on_grid(image_steps(start, 1.5 * weight * self.gain / self.unit, _START_STEPS))
+        steps = _START_STEPS * (1 + self.plan.frame.has_margin)
+        return self._on_grid(image_steps(start, 1.5 * weight * self.gain / self.unit, steps))
 
     def _on_grid(self, x: Tensor) -> Tensor:
         frame = self.plan.frame

@@ -1,0 +1,127 @@
+"""`Restorer` as a module: gradients, calibrations, batches and devices."""
+
+import io
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchstls as ts
+from benchmarks.counting import Calls
+from tests.gradients.differences import check_each
+from tests.restoration.scenes import hook, observe, photograph, psnr
+from torchstls import _tensors
+
+PSF = ts.psf.gaussian(1.2, 7)
+
+
+@pytest.fixture
+def blurred():
+    return observe(photograph(size=46), PSF, 0.01)[0]
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv", "points"])
+def test_with_a_calibration_the_gradient_is_exact(prior):
+    image = observe(photograph("chelsea", 30), PSF, 0.01)[0].double()
+    restorer = ts.Restorer(prior=prior, effort="fast").double()
+    found = restorer.calibrate(image, PSF)
+
+    def restored(image, strength=None):
+        parameters = {} if strength is None else {"log_strength": strength}
+        return [torch.func.functional_call(restorer, parameters, (image, found)).image[None]]
+
+    strength = {} if prior == "points" else {"strength": torch.tensor(0.1).double()}
+    check_each(restored, {"image": image, **strength}, step=1e-7, tol=1e-3)
+
+
+def test_restore_is_a_restorer_without_gradients_and_they_reach_the_psf_and_every_weight(blurred):
+    restorer, psf = ts.Restorer(), PSF.clone().requires_grad_()
+    result = restorer(blurred, psf)
+    assert torch.equal(result.image, ts.restore(blurred, PSF).image)
+    gradients = torch.autograd.grad(result.image.square().sum(), [psf, *restorer.parameters()])
+    assert all(gradient.isfinite().all() and gradient.abs().max() > 0 for gradient in gradients)
+    assert (gradients[0] * PSF).sum().abs() < 1e-3 * gradients[0].abs().max()  # The PSF's scale is no matter.
+
+
+def test_a_saved_calibration_serves_a_series_and_reads_nothing(blurred, tmp_path, monkeypatch):
+    restorer, series = ts.Restorer(), torch.stack([blurred, blurred.flip(0), 1.1 * blurred])[:, None]
+    series[1, 0, 20, 20] = 50
+    restorer.calibrate(blurred, PSF).save(tmp_path / "found")
+    found = ts.Calibration.load(tmp_path / "found")
+    monkeypatch.setattr(_tensors, "on_host", lambda x: False)
+    with Calls() as calls, torch.no_grad():
+        result = restorer(series, found)
+    assert calls.reads == 0
+    assert_close(result.image[0, 0], ts.restore(blurred, PSF).image, atol=1e-4, rtol=0)
+    assert result.weight.unique().numel() == 1
+    assert result.mask.nonzero().tolist() == [[1, 0, 20, 20]]
+    with pytest.raises(ValueError, match="same channels"):
+        restorer(torch.rand(3, 40, 40), found)
+
+
+def test_the_first_format_of_calibration_opens(request):
+    """The file is that of the picture below. Never write it again: users have files like it."""
+    found = ts.Calibration.load(request.config.rootpath / "tests/fixtures/calibration-1.npz")
+    blurred, sharp = observe(photograph(size=46), PSF, 0.01)
+    assert_close(found.psf, PSF)
+    assert psnr(ts.restore(blurred, found).image, sharp) > psnr(blurred, sharp) + 2
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [({"x": 1}, "not a calibration"), ({"calibration": '{"format": 99}'}, "later release")],
+)
+def test_a_file_that_is_no_calibration_is_named(arrays, message):
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    with pytest.raises(ValueError, match=message):
+        ts.Calibration.load(io.BytesIO(file.getvalue()))
+
+
+def test_eight_images_cost_about_the_calls_of_one(monkeypatch):
+    psfs = torch.stack([hook(11).rot90(k) if k % 2 else ts.psf.gaussian(1 + k / 10, 11) for k in range(8)])
+    images = torch.stack([observe(photograph(size=58).rot90(k), psfs[k], 0.01)[0] for k in range(8)])[:, None]
+    psfs = (psfs + 0.003 * torch.randn_like(psfs))[:, None]
+    monkeypatch.setattr(_tensors, "on_host", lambda x: False)
+    with Calls() as one:
+        alone = ts.restore(images[3:4], psfs[3:4])
+    with Calls() as eight:
+        together = ts.restore(images, psfs)
+    assert eight.operators <= 1.5 * one.operators
+    assert eight.reads <= 30
+    assert_close(together.image[3:4], alone.image, atol=1e-3, rtol=0)
+
+
+def test_nothing_depends_on_the_default_device(blurred):
+    psf, stars = (
+        hook(9) + 0.003 * torch.randn(9, 9),
+        torch.poisson(20 + ts.ZeroBlur(PSF)(3e3 * (blurred > 0.9))),
+    )
+    for image, given in ((blurred.expand(3, -1, -1), psf), (stars, PSF)):
+        with torch.device("meta"):
+            result = ts.restore(image, given)
+        assert torch.equal(result.image, ts.restore(image, given).image)
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv", "points"])
+def test_a_calibrated_restorer_runs_on_a_device_that_has_no_values(blurred, prior):
+    restorer = ts.Restorer(prior=prior, effort="fast", weight=1.0 if prior == "points" else None)
+    found = restorer.calibrate(blurred, PSF)
+    with torch.no_grad():
+        result = restorer.to("meta")(blurred.to("meta"), found)
+    assert (result.image.device.type, result.image.shape) == ("meta", blurred.shape)
+
+
+def test_a_users_denoiser_or_network_is_the_prior(tmp_path):
+    class Denoiser(nn.Module):
+        def forward(self, x, sigma):
+            assert (x.ndim, sigma.shape) == (4, (len(x),))
+            return ts.TV().prox(x, 10 * sigma**2, iterations=15)
+
+    blurred, sharp = observe(photograph(size=70), hook(), 0.01)
+    assert psnr(ts.restore(blurred, hook(), prior=Denoiser()).image, sharp) > psnr(blurred, sharp) + 6
+    ts.DeblurNet().save(tmp_path / "own.npz")
+    own = ts.restore(blurred, hook(), prior=ts.DeblurNet(tmp_path / "own.npz"))
+    assert torch.equal(own.image, ts.restore(blurred, hook(), prior="learned").image)
