@@ -88,7 +88,8 @@ def test_a_simulated_noise_is_about_what_its_model_says(kind):
 
 def test_training_resumes_exactly_and_its_weights_load(tmp_path, monkeypatch):
     ts.io.write_image(tmp_path / "cat.png", (255 * photograph("chelsea", 40)).byte())
-    config = f"images = ['{tmp_path}/*.png']\nwidths = [8, 8]\nsteps = 2\nsave_every = 1\nbatch_size = 1\ncrop = 32"
+    config = f"images = ['{tmp_path}/*.png']\n"
+    config += "widths = [8, 8]\nsteps = 2\nsave_every = 1\nbatch_size = 1\ncrop = 32"
     (tmp_path / "run.toml").write_text(config)
     monkeypatch.setattr(recipe, "_VALIDATION", ("white",))
     read = ts.training.Recipe.read(tmp_path / "run.toml")

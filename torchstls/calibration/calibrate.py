@@ -65,7 +65,7 @@ def calibrate_batch(batch: Batch, taps: Tensor, settings: Settings, network: nn.
 def _groups(
     batch: Batch, raw: Tensor, census: survey.Census, prepared: Prepared
 ) -> list[tuple[Shape, list[int]]]:
-    """Refuse what cannot be restored, and gather parts whose PSFs have frames of one size. This reads once."""
+    """Refuse what cannot be restored, and gather parts whose PSFs have one size. This reads once."""
     ndim = raw.ndim - 1
     flags = [
         census.finite,
@@ -88,7 +88,7 @@ def _groups(
         if off_centre and (offset := tuple(numbers[ndim:])) not in warned:
             warned.add(offset)
             notices.warn(
-                f"the PSF's light lies {offset} pixels from its centre, so the result is moved the other way; "
+                f"the PSF's light lies {offset} pixels from its centre, so the result moves the other way; "
                 "recenter=True (--recenter) keeps the picture in place",
                 stacklevel=7,
             )

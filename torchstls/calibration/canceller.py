@@ -11,6 +11,7 @@ from torchstls.transforms.padding import fast_size
 from torchstls.transforms.spectral import Fourier
 
 _REACH = {1: 4, 2: 2, 3: 1}
+"""By the number of axes, so that a filter has 9 to 27 taps."""
 
 
 def reach_in(shape: Shape) -> Shape:

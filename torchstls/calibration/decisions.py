@@ -1,4 +1,4 @@
-"""Settle the PSF and the prior. The given PSF and the usual prior stay, unless held-out pixels say otherwise."""
+"""Settle the PSF and the prior. The given and the usual one stay, unless held-out pixels say otherwise."""
 
 import functools
 from collections.abc import Callable
@@ -20,8 +20,9 @@ _CERTAIN = 3.0
 _WORTH = 0.01
 """And this share of the loss. With less, two models give much the same image."""
 _EVIDENCE, _HELD_OUT = 0.18, 2.0
-"""A new PSF must lower the spectrum's cost plus this many times the log of the held-out loss by so much. An exact
-one gains up to about 0.15, since held-out pixels lean to a narrow PSF and a soft scene to a wide one."""
+"""A new PSF must lower the spectrum's cost plus this many times the log of the held-out loss by so much. An
+exact one gains up to about 0.15, since held-out pixels lean to a narrow PSF and a soft scene to a wide
+one."""
 _MEASURED = 0.5
 """And by this much more to change the form of a PSF that was measured."""
 _REGULAR = 0.9
@@ -37,10 +38,9 @@ _PRESUMED = 0.05
 _UNEXPLAINED = 1.5
 """A PSF whose loss is this many times that of plain interpolation does not describe the image."""
 _BELL = 0.95
-"""A Gaussian or Moffat profile has this Bhattacharyya overlap with a Gaussian. A widefield PSF has far less."""
+"""A Gaussian or Moffat profile has this Bhattacharyya overlap with a Gaussian, and a widefield PSF less."""
 _SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "sharp emission")}
 """The priors that are tried beside the one for edges, by the number of axes."""
-DEBUG = None
 
 
 class Doubts(NamedTuple):
@@ -105,14 +105,12 @@ def decide(
             edges = trial.losses(
                 task.plan.apply(priors.learned(task, network, 2, photons=True, coloured=False))
             )
-        # For signals and data that look like sources, edges must be the better. Elsewhere it is the other way.
+        # For signals and data that look like sources, edges must be the better. Elsewhere sources must.
         is_presumed = sample.is_sparse if ndim == 2 else (sample.skewness > _SKEWED / 2) | (ndim == 1)
         wins, loses = (
             _is_clear(trial.gain(losses, edges)),
             _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1),
         )
-        if DEBUG is not None:
-            DEBUG.append((trial.gain(losses, edges), best))
         best = torch.where(is_open & torch.where(is_presumed, ~loses[:, 0], wins[:, 0]), best, -1)
     for k in sorted(set(best.tolist()) - {-1}):
         found = Verdict(trial.task.psf, losses, best < 0, best)
@@ -155,8 +153,6 @@ def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
         [_EVIDENCE + _MEASURED * ~_is_regular(psfs[:, 0]), _EVIDENCE * ~doubts.is_estimate], 1
     )
     best = functional.pad((evidence - tolls) * is_fair, (1, 0), value=1e-6).argmax(1)
-    if DEBUG is not None:
-        DEBUG.append((spectral, evidence, best))
     return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best == 2, torch.full_like(best, -1))
 
 
@@ -165,7 +161,7 @@ def _rescaled(
 ) -> Verdict:
     """For any image and prior: a narrower or a wider PSF, by the losses that `judge` gives.
 
-    Points fit any narrow PSF, as small blobs, so for them the widest that does no worse is the plainest model.
+    Points fit any narrow PSF, as small blobs, so for them the widest that does no worse is best.
     """
     psfs, best = trial.task.psf[:, None], torch.zeros_like(doubted, dtype=torch.long)
     if doubted.any():
@@ -181,8 +177,6 @@ def _rescaled(
 
 def is_unexplained(trial: Trial, losses: Tensor) -> Tensor:
     plain = trial.by_interpolation()
-    if DEBUG is not None:
-        DEBUG.append(f"harm {(trial.mean(losses) / trial.mean(plain)).item():.2f}")
     return _is_clear(trial.gain(plain, losses), 1 - 1 / _UNEXPLAINED)[:, 0]
 
 

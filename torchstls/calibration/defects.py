@@ -25,9 +25,15 @@ _MARGIN = 1.5
 _FAINT = 0.05
 """The PSF's sharpness is not judged where it varies by less than this share of its peak."""
 _BLUNTEST = 0.5
-"""Under any PSF a defect stands out by this share of the range about it, as the top of a smooth bump does not."""
-_SHORTEST_LINE = 32
+"""Under any PSF a defect stands out by this share of the range about it, unlike a smooth bump's top."""
+_SHORTEST_LINE, _MOSTLY = 32, 0.25
+"""A row or column of at least this length is faulty as a whole if this share of it is."""
+_RIFE = 3e-4
+"""A frame is infested if this share of its pixels are lone defects."""
+_SPREAD_OUT, _SHARPEST = 0.2, 1.5
+"""Optics whose brightest tap holds less than this share of the light are never so sharp. A trail is."""
 _REACH, _BLOCK = 3, 8
+"""The range about a pixel is taken this far each way, and the noise in blocks of this side."""
 
 
 def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
@@ -36,9 +42,9 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     A faint column shows only in the mean along it, which is a signal under the PSF's projection.
     """
     ndim, found = psf.ndim - 1, _spikes(x, psf, floor)
-    if not is_free_to_read(found) or found.any():  # One defect can hide another beside it.
-        x = inpainted(x, ~found, ndim)
-        found = found | _spikes(x, psf, floor)
+    if not is_free_to_read(found) or found.any():  # One defect can hide another, and a track goes on.
+        filled = inpainted(x, ~found, ndim)
+        found = found | _spikes(filled, psf, floor, _spread(found, ndim), _is_infested(x, filled, psf))
         x = inpainted(x, ~found, ndim)
     if ndim == 1 or min(x.shape[-2:]) < _SHORTEST_LINE:
         return found
@@ -46,21 +52,26 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     for across, along in ((-1, -2), (-2, -1)):
         others = [axis for axis in space(ndim) if axis != across]
         lines = _spikes(x.mean(others), psf.sum(others), flat).view(*x.shape[:2], *[1] * (ndim - 2), -1)
-        found = found | lines.unsqueeze(along)
+        found = found | lines.unsqueeze(along) | (found.to(x).mean(along, keepdim=True) > _MOSTLY)
     return found
 
 
-def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
-    """Along some direction a defect stands out from its two neighbours by more than the local noise allows, and
-    by more than the PSF does, given how much the next few pixels vary."""
+def _spikes(
+    x: Tensor, psf: Tensor, floor: Tensor, suspects: Tensor | bool = False, is_infested: Tensor | None = None
+) -> Tensor:
+    """Along some direction a defect stands out from its two neighbours by more than the local noise allows,
+    and by more than the PSF does, given how much the next few pixels vary. `suspects` get no allowance for
+    the PSF."""
     ndim, found = psf.ndim - 1, torch.zeros_like(x, dtype=torch.bool)
     shape, size = tuple(x.shape[-ndim:]), tuple(k + 2 for k in psf.shape[1:])
     image = extend(x, (_REACH + 1,) * ndim, tuple(n + 2 * _REACH + 2 for n in shape), "reflexive")
     taps = extend(psf[:, None], (_REACH + 2,) * ndim, tuple(k + 2 * _REACH + 2 for k in size), "zero")
-    faint, is_foreign = _FAINT * taps.amax(space(ndim), keepdim=True), _is_foreign(x, psf, floor)
+    faint, is_foreign = _FAINT * taps.amax(space(ndim), keepdim=True), _is_foreign(x, psf, floor) | suspects
     for direction in _directions(shape):
         spike, spread, _ = _profile(taps, direction, size)
         sharpness = _MARGIN * (spike / (spread + faint)).amax(space(ndim), keepdim=True)
+        if is_infested is not None:
+            sharpness = torch.where(is_infested, sharpness.clamp_max(_SHARPEST), sharpness)
         spike, spread, beside = _profile(image, direction, shape)
         # Interpolation, as in demosaicing, leaves some pixels exactly between their neighbours.
         noise = _local_noise(torch.where(spike > 1e-3 * spread, spike, spread / 3), floor, ndim)
@@ -72,9 +83,20 @@ def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     return found
 
 
+def _is_infested(x: Tensor, filled: Tensor, psf: Tensor) -> Tensor:
+    """Whether plain, lone defects are so common that a thin mark is more likely a particle's track than the
+    trail of a light. `filled` is `x` without the defects found so far."""
+    ndim = psf.ndim - 1
+    is_plain = ((x - filled).abs() > filled - filled.amin(space(ndim), keepdim=True)).to(x)
+    crowd = functools.reduce(lambda count, axis: windows(count, 2, axis).sum(-1), space(ndim), is_plain)
+    lone = (is_plain * (crowd == 1)).mean(space(ndim), keepdim=True)
+    return (lone > _RIFE) & (psf[:, None].amax(space(ndim), keepdim=True) < _SPREAD_OUT) & (ndim == 2)
+
+
 def _is_foreign(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
-    """Where more gets past the filter that cancels the PSF's light than a source of the local brightness would
-    send. A thin PSF is sharp along every direction, and only its whole shape tells it from a particle's track."""
+    """Where more gets past the filter that cancels the PSF's light than a source of the local brightness
+    would send. A thin PSF is sharp along every direction, and only its whole shape tells it from a particle's
+    track."""
     ndim, shape = psf.ndim - 1, tuple(x.shape[2:])
     reach = reach_in(shape)
     canceller = scene_canceller(psf, reach)[:, None]
@@ -93,7 +115,7 @@ def _is_foreign(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
 
 
 def _local_noise(sizes: Tensor, floor: Tensor, ndim: int) -> Tensor:
-    """The deviation of whatever has these absolute values, by their geometric mean, which outliers hardly move."""
+    """The deviation behind these absolute values, by their geometric mean, which outliers hardly move."""
     typical = softened(shrunk((sizes + (floor / 10 + tiny(sizes))).log(), _BLOCK, ndim), ndim).exp()
     return torch.maximum(enlarged(typical / _GEOMETRIC, _BLOCK, tuple(sizes.shape[-ndim:])), floor)
 
@@ -114,15 +136,9 @@ def _profile(padded: Tensor, direction: Shape, shape: Shape) -> tuple[Tensor, Te
     of the first at those two neighbours."""
 
     def at(x: Tensor, steps: int, margin: int, size: Shape) -> Tensor:
-        return x[
-            (
-                ...,
-                *(
-                    slice(margin + steps * d, margin + steps * d + n)
-                    for d, n in zip(direction, size, strict=True)
-                ),
-            )
-        ]
+        for axis, move, n in zip(space(len(size)), direction, size, strict=True):
+            x = x.narrow(axis, margin + steps * move, n)
+        return x
 
     wider = tuple(n + 2 for n in shape)
     before, here, after = (at(padded, steps, _REACH, wider) for steps in (-1, 0, 1))
@@ -142,13 +158,16 @@ def _profile(padded: Tensor, direction: Shape, shape: Shape) -> tuple[Tensor, Te
 
 
 def voids(is_zero: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
-    """Among missing zeros, the solid regions, which stay black; and all that is missing, with its edge pixels,
-    which resampling leaves partly covered."""
+    """Among missing zeros, the solid regions, which stay black; and all that is missing, with its edge
+    pixels, which resampling leaves partly covered."""
 
-    def spread(x: Tensor) -> Tensor:
-        for axis in space(min(ndim, 2)):
-            x = windows(x, 1, axis).any(-1)
-        return x
+    solid = _spread(~_spread(~is_zero, ndim), ndim)
+    return solid, is_zero | _spread(solid, ndim)
 
-    solid = spread(~spread(~is_zero))
-    return solid, is_zero | spread(solid)
+
+def _spread(x: Tensor, ndim: int) -> Tensor:
+    """With the pixels that touch them in their plane."""
+    for axis in space(min(ndim, 2)):
+        before, here, after = windows(x, 1, axis).unbind(-1)
+        x = before | here | after
+    return x

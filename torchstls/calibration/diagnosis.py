@@ -19,12 +19,12 @@ def likely_cause(sample: Sample, psfs: Tensor, part: int) -> str:
         return float((x.narrow(axis, lag, n) - x.narrow(axis, 0, n)).square().mean()) if n > 0 else 0.0
 
     if ndim == 3 and any(roughness(-3, 1) > _TWICE * roughness(-3, lag) > 0 for lag in (2, 3, 4)):
-        return "its planes take turns, as interleaved channels do; give the channels an axis of their own (--axes)"
+        return "its planes take turns, as interleaved channels do; give the channels their own axis (--axes)"
     widths, slopes = describe(psf[None])[1][0].tolist(), [roughness(axis, 1) for axis in space(ndim)]
     widest, narrowest = widths.index(max(widths)), widths.index(min(widths))
     if max(widths) > 1.5 * min(widths) and slopes[widest] > _TWICE * slopes[narrowest]:
-        return "the image is sharpest along the axis where the PSF is widest, so their axes may be in another order"
+        return "the image is sharpest where the PSF is widest, so their axes may be in another order"
     return (
-        "it may be far too wide, as when its pixels are smaller than the image's (psf_sampling, --psf-sampling), "
+        "it may be far too wide, as when it has smaller pixels (psf_sampling, --psf-sampling), "
         "or be a transfer function, or belong to another image"
     )

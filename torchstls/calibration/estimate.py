@@ -34,8 +34,8 @@ _ROOM = 0.2
 _LARGEST_GUESS = 109
 """A PSF with a larger frame was measured, and a search among its forms would take minutes."""
 _WIDTHS = (0.5, 1 / 8)
-"""A PSF is corrected if its deviation is above so many pixels, which interpolation needs, and below this share
-of the image, in which it is then seen often enough."""
+"""A PSF is corrected if its deviation is above so many pixels, which interpolation needs, and below this
+share of the image, in which it is then seen often enough."""
 _SHARP = 0.5
 """A PSF with this share of its light in one tap hardly blurs."""
 _NOISY = 0.1
@@ -152,7 +152,7 @@ class Estimation:
         return steps
 
     def _estimates(self, psf: Tensor, found: Measured, moved: Tensor, of_sources: Tensor) -> Estimates:
-        """In the image's units. Sources need no allowance for the PSF, since their steps stop for its error."""
+        """In the image's units. Sources need no allowance for the PSF, as their steps stop for it."""
         group, sample, unit = self.group, self.sample, self.sample.unit
         high = (
             self.census.high.view_as(found.contrast) - _JPEG_RINGING * sample.jpeg_step.view(self.each) * unit

@@ -19,17 +19,21 @@ from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted
 
 _SHARE = 0.1
+"""So much is held out: enough to judge by, and too little to change what suits the image."""
 _BLOCK = 3
 """Noise that is not white can be predicted from the next pixel, so then blocks of this side are hidden."""
 _TAIL = 4.0
-"""An error counts as its square up to about two deviations, and then as its logarithm, so no one star rules."""
+"""An error counts as its square up to about two deviations, and then as its logarithm, so no star rules."""
 _RESOLUTION = 0.05
 """An error below this share of the difference between neighbours is no error, even in noiseless data."""
 _PROBE = {1: (4096, 3), 2: (144, 2.5), 3: (40, 1.5)}
 """The window on which models are compared has at least this side, and this many of the PSF's frames."""
 _ENOUGH, _MOST_FOLDS = 8000, 6
+"""A small image is tried under several masks, until about this many pixels have taken part."""
 _TV_STEPS = 12
+"""Enough to rank PSFs, which takes far fewer steps than a good image does."""
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
+"""By the number of axes. A step costs more with each, and the last steps gain little."""
 _PATIENCE = 24
 """The search for the best step looks this often whether it may end."""
 
@@ -104,8 +108,8 @@ class Trial:
     def by_sources(self, psfs: Tensor, name: str) -> tuple[Tensor, Tensor]:
         """The losses at the best step, and that step.
 
-        A candidate rests once it has gone half as far again without a gain, so the end of the loop, which waits
-        for them all, changes nothing.
+        A candidate rests once it has gone half as far again without a gain, so the end of the loop, which
+        waits for them all, changes nothing.
         """
         steps, most = priors.multiscale(self.under(psfs), name).steps(), _MOST_STEPS[self.task.ndim]
         best = self.losses(next(steps)[1])
@@ -121,7 +125,7 @@ class Trial:
 
 
 def trial_on(sample: Sample, psf: Tensor, found: Measured, boundary: str, *, whole: bool = False) -> Trial:
-    """On the lead's most detailed window, or on the `whole` of the first patch in the image's own channels."""
+    """On the lead's most detailed window, or on the `whole` first patch in the image's own channels."""
     ndim, channels = sample.ndim, slice(int(sample.channels > 1), None) if whole else slice(0, 1)
     x, seen = sample.x[:, 0, channels], sample.usable[:, 0, channels]
     least, spans = _PROBE[ndim]

@@ -9,13 +9,15 @@ from torchstls.calibration.survey import window_of
 
 _LUMINANCE = (0.299, 0.587, 0.114)
 _COARSEST = 64
+"""The greatest step that is tried, which is that of a quality of about 10."""
 _CERTAIN = 7.0
 """Unquantised coefficients lie on a lattice by this many deviations about once in 10¹² tries."""
 
 
 def jpeg_step(x: Tensor, unit: Tensor) -> Tensor:
-    """For patches (parts, patches, 1 or 3, h, w) of whole multiples of `unit` (parts,): the step at the lowest
-    frequencies of luminance, in that unit, or 0 if there is none. The picture may have been cropped."""
+    """For patches (parts, patches, 1 or 3, h, w) of whole multiples of `unit` (parts,): the step at the
+    lowest frequencies of luminance, in that unit, or 0 if there is none. The picture may have been
+    cropped."""
     if min(x.shape[-2:]) < 40:
         return x.new_zeros(len(x))
     weights = x.new_tensor(_LUMINANCE if x.shape[2] == 3 else [1.0])

@@ -14,12 +14,13 @@ from torchstls.solvers.deblur_net.profile import in_band
 from torchstls.transforms.colour import mix, opponent
 
 _FADES = 0.25
-"""By how much noise that fades with frequency must lower the log misfit. White noise gains up to 0.1 by chance."""
+"""How much noise that fades with frequency must lower the log misfit. Chance gains up to 0.1."""
 _UNEVEN = 2.0
 """Opponent colours whose noise differs in variance by more than this have correlated noise."""
 _GLARE = 10.0
-"""A pixel near clipped ones spoils a window as this many missing ones do, since its edge is sharp and strong."""
+"""A pixel near clipped ones spoils a window as this many missing ones do, since its edge is strong."""
 _ERROR_RANGE = (1e-3, 0.2)
+"""No PSF is taken as better than the first relative error, and past the second little could be restored."""
 _ERROR_AS_NOISE = 1.9
 """A PSF's error lies at edges, so it counts for this much more than white noise would."""
 _MOVE_AS_ERROR = 0.8
@@ -57,7 +58,7 @@ class Meter:
         return self._measured(self.spectrum, psf, fit, slice(0, 1)), fit
 
     def channels(self, psf: Tensor) -> Measured:
-        """For the image's own channels. The colours of a photograph share all but the spectra of their noise."""
+        """For the image's own channels. A photograph's colours share all but the spectra of their noise."""
         sample, (lead, fit) = self.sample, self.lead(psf)
         if (count := sample.channels) == 1:
             return lead
@@ -124,7 +125,7 @@ class Meter:
     def _shared(
         self, variance: Tensor, law: Tensor, growth: Tensor, coloured: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """From the variances of opponent colours, those of a photograph's channels; and whether they correlate."""
+        """From the variances of opponent colours, those of the channels; and whether they correlate."""
         joint = self.sample.joint
         coloured = coloured | joint & (variance.amax(1) > _UNEVEN * variance.amin(1)).flatten()
         shares = torch.where((growth > 0).any(1, True), law / law.mean(1, True), 1)

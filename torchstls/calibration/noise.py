@@ -20,7 +20,7 @@ _FREEDOM = 8.0
 _STUDENT = 1.25
 """Gaussian noise has this many times the squared scale that such a likelihood finds."""
 _EVIDENCE = 15.0
-"""The log likelihood that a gain must earn. By chance it earns about 1, as neighbouring residuals are alike."""
+"""The log likelihood that a gain must earn. By chance it earns about 1, as nearby residuals are alike."""
 _WORTH = 0.003
 """And this much for each pixel, which is a deviation that varies by about 6 %."""
 _QUIETEST = 1 / 400
@@ -128,8 +128,8 @@ def fit_photons(x: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor,
 
 
 def finest_step(x: Tensor, ndim: int) -> Tensor:
-    """For (parts, patches, channels, *space): the least difference between neighbours, which for whole numbers
-    is 1. It keeps the axes of channels and space."""
+    """For (parts, patches, channels, *space): the least difference between neighbours, which for whole
+    numbers is 1. It keeps the axes of channels and space."""
     steps = x.diff().abs() if x.shape[-1] > 1 else torch.zeros_like(x)
     least = torch.where(steps > 0, steps, math.inf).amin((1, *space(ndim)), keepdim=True)[:, 0]
     return least.nan_to_num(posinf=0)

@@ -1,4 +1,4 @@
-"""Propose what a PSF of about the right form may really be: another width, length, angle, outline or sharpness.
+"""Propose what a rough PSF may really be: another width, length, angle, outline or sharpness.
 
 A few numbers cannot overfit an image, so its spectrum can choose them: its zeros lie where the PSF's do.
 """
@@ -16,14 +16,17 @@ from torchstls.psf.moments import moments, offsets, places
 from torchstls.psf.smoothing import smooth
 
 _STEP = 0.075
-"""The spacing of the first grid, in radians and in the logarithms of lengths. The likelihood's valley is wider."""
+"""The spacing of the first grid, in radians and log lengths. The likelihood's valley is wider."""
 _WARP_ROUNDS = ((1, 6), (1, 6), (1, 4), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1))
+"""For each round, its spacing as a share of the first, and how many places it tries each way."""
 _MODEL_ROUNDS = ((1, 3), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1), (1 / 9, 1))
 """The spacing of each round, in such steps, and how many places it tries on either side along each number."""
 _TOLL = 0.03
 """What a round must lower the log misfit by to move one more number from zero. Chance gives about this."""
 _TOO_CRISP = 0.02
+"""The cost of a PSF under which the scene would have more fine detail than photographs do."""
 _SHARPENINGS = (0.45, 0.55, 0.65, 0.8, 1.0)
+"""The widths, in pixels, of the Gaussians that may have softened an estimate."""
 
 
 class Proposals:
@@ -33,7 +36,7 @@ class Proposals:
         self.psf, self.spectrum, self.fit, self.may_fade = psf, spectrum, fit, fit.fades
 
     def best(self) -> tuple[Tensor, Tensor]:
-        """Along the second axis, the PSF in its best new form and sharpened; and how much each lowers the cost."""
+        """Along the second axis, the PSF in its best new form and sharpened; and what each gains."""
         warped, warped_fit = self._warped()
         drawn, drawn_fit = self._drawn(warped[:, 0], warped_fit)
         sharpened, sharpening = self._sharpened()
@@ -65,7 +68,7 @@ class Proposals:
         return psf, fit._replace(misfit=fit.misfit.masked_fill(middle.norm(dim=-1) > 0.1, torch.inf))
 
     def _sharpened(self) -> tuple[Tensor, Tensor]:
-        """With its gain, which is judged under white noise. Noise that fades looks like a PSF that is too soft."""
+        """With its gain under white noise, since noise that fades looks like a PSF that is too soft."""
         psfs = torch.cat([self.psf[:, None], _sharpen(self.psf)], 1)
         fits = self.spectrum.fit(psfs, torch.zeros_like(self.may_fade))
         # A PSF that is too soft at all is best sharpened until the scene is as soft as is usual.
@@ -80,7 +83,7 @@ class Proposals:
         fit: Fit,
         toll: float,
     ) -> tuple[Tensor, Fit]:
-        """The member that fits best, whose `count` numbers start at 0. Each round moves the one that pays most."""
+        """The member that fits best, whose `count` numbers start at 0. Each round moves one of them."""
         like = self.psf
         move, axes = (
             like.new_zeros(len(like), 1, count),
@@ -103,7 +106,7 @@ def chosen(candidates: Tensor, index: Tensor) -> Tensor:
 
 
 def rescaled(psf: Tensor, logarithms: Tensor) -> Tensor:
-    """PSFs (images, *size) in any dimension, enlarged about their centres of light by factors (images, count)."""
+    """PSFs (images, *size), enlarged about their centres of light by factors (images, count)."""
     ndim = psf.ndim - 1
     middle, shrink, result = moments(psf, ndim)[0], (-logarithms).exp()[..., None], psf[:, None]
     for axis in space(ndim):
@@ -124,7 +127,7 @@ def _normalised(psf: Tensor, ndim: int) -> Tensor:
 
 
 def _ellipse(psf: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The centre of light, the greatest and least variance, and the angle of the first; with an axis for PSFs."""
+    """The centre of light, the two variances, and the angle of the greater; with an axis for PSFs."""
     middle, spread = moments(psf[:, None], 2)
     down, across, skew = spread[..., 0, 0], spread[..., 1, 1], spread[..., 0, 1]
     gap = torch.hypot(across - down, 2 * skew)

@@ -17,7 +17,7 @@ from torchstls.transforms.pyramid import inpainted, shrunk, softened
 _MOST_DEFECTS = 0.02
 """A sensor with more of its pixels faulty would not be in use."""
 _ALIKE = 0.6
-"""The channels of a photograph have edges that correlate by about 0.9, and those of a microscope by far less."""
+"""The edges in a photograph's channels correlate by about 0.9, and those in a microscope's far less."""
 _GLARE = 0.01
 """A pixel that the PSF ties to clipped ones by more than this share holds light that nobody measured."""
 _STARRY = 3.0
@@ -25,6 +25,7 @@ _STARRY = 3.0
 _EMPTY = 0.02
 """Even a dark photograph has its median further than this share of its range above black."""
 _FILL_STEPS = 12
+"""Conjugate gradients smooth a fill this far, which settles holes a few pixels wide."""
 _MOST_SCALE = 5.0
 """Dark parts are scaled up by at most this to even out the noise, since their own is least certain."""
 
@@ -32,8 +33,8 @@ _MOST_SCALE = 5.0
 class Sample:
     """Patches `x` (parts, patches, channels, *space), of the data less `offset` and over `unit`.
 
-    The first channel is the lead: the mean of the image's own, which follow if there are several. It has their
-    PSF and the least noise, so it serves for every decision.
+    The first channel is the lead: the mean of the image's own, which follow if there are several. It has
+    their PSF and the least noise, so it serves for every decision.
     """
 
     def __init__(self, pixels: Pixels, census: Census, psf: Tensor, defects: bool) -> None:

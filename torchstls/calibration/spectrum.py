@@ -10,7 +10,7 @@ which is their likelihood if its scatter is log-normal.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ _MISFIT = 1e-3
 _FIRST_DECAY = 0.6
 """Where the fit of fading noise starts. From zero, the scene would take all that noise for its own."""
 _MOST_FREQUENCIES = 2**12
+"""A random choice of this many fits a few numbers as well as all do."""
 _NOISE, _ERROR, _DECAY, _CUT = -4, -3, -2, -1
 """The places of the parameters that follow the scene's."""
 
@@ -82,7 +83,7 @@ class Levels(NamedTuple):
 class Spectrum:
     """The spectrum of the gradients of `patches` (images, patches, *space), fine enough for a PSF of `size`.
 
-    Gradients are multiplied by `scale`, which evens out their noise. `spoilt` pixels make a window count less.
+    Gradients are multiplied by `scale`, which evens out their noise. `spoilt` pixels discount a window.
     """
 
     def __init__(self, patches: Tensor, scale: Tensor, spoilt: Tensor, size: Shape) -> None:
@@ -132,7 +133,7 @@ class Spectrum:
         return response.flatten(-self.ndim)[..., self.kept].clamp_min(1e-9)
 
     def fit(self, psf: Tensor, may_fade: Tensor, near: Fit | None = None) -> Fit:
-        """Fit all else under PSFs (images, PSFs, *size), by Gauss-Newton steps, which are few if a fit is `near`.
+        """Fit all else under PSFs (images, PSFs, *size), by Gauss-Newton steps: few, if a fit is `near`.
 
         The noise is white unless it `may_fade`, which broadcasts against the first two axes.
         """
@@ -214,9 +215,10 @@ def _mean(periodograms: Tensor, weights: Tensor) -> Tensor:
 def _frequencies(like: Tensor, shape: Shape) -> tuple[Tensor, ...]:
     """The frequencies that are kept; their importance; |D|² there; the terms of the scene's log spectrum; and
     those of the noise's."""
-    ndim, options = len(shape), {"dtype": like.dtype, "device": "cpu"}
-    waves = [torch.fft.fftfreq(n, **options) for n in shape[:-1]] + [torch.fft.rfftfreq(shape[-1], **options)]
-    waves = torch.stack(torch.meshgrid(waves, indexing="ij")).flatten(1)
+    ndim = len(shape)
+    options: dict[str, Any] = {"dtype": like.dtype, "device": "cpu"}
+    axes = [torch.fft.fftfreq(n, **options) for n in shape[:-1]] + [torch.fft.rfftfreq(shape[-1], **options)]
+    waves = torch.stack(torch.meshgrid(axes, indexing="ij")).flatten(1)
     # Low frequencies are few but say the most, so they count for more, and are all kept if some must go.
     roughness = (2 - 2 * torch.cos(2 * math.pi * waves)).sum(0)
     importance = (roughness + 0.1).rsqrt() * (roughness > 0) + tiny(like)
@@ -272,7 +274,7 @@ def _taper(like: Tensor, shape: Shape, lags: Shape) -> Tensor:
 
 
 def _tiles(x: Tensor, shape: Shape) -> Tensor:
-    """From (any, images, patches, *space), windows of `shape` that overlap by about half, in place of patches."""
+    """From (any, images, patches, *space), half-overlapping windows of `shape` in place of patches."""
     for n in shape:
         spare = x.shape[-len(shape)] - n
         stride = max(spare // max(round(2 * spare / n), 1), 1)

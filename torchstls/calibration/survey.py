@@ -14,6 +14,7 @@ from torchstls.calibration.inputs import Batch, Pixels, Window
 from torchstls.transforms.pyramid import shrunk
 
 _SIDE = {1: 4096, 2: 192, 3: 64}
+"""By the number of axes: a patch holds enough for a spectrum, and costs a fraction of a tile."""
 _MOST_PATCHES = {1: 4, 2: 8, 3: 2}
 _MOST_VALUES = 2**22
 """An image with very many channels has fewer patches, so that they hold about this much."""

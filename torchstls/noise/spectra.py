@@ -33,10 +33,11 @@ def smoothed_variance(decay: Tensor, cut: Tensor) -> Tensor:
 
 
 def jpeg_variance(step: Tensor, subsampled: Tensor) -> Tensor:
-    """(..., 3, frequencies): the error of a JPEG in opponent colours, and for a grey one a third of the first.
+    """(..., 3, frequencies): the error of a JPEG in opponent colours, or if grey a third of the first.
 
     `step` (..., 1, 1, 1) is the quantisation step of luminance at the lowest frequencies, in the image's
-    units. The growth with frequency is a fit to the example tables of the standard, which most encoders scale.
+    units. The growth with frequency is a fit to the example tables of the standard, which most encoders
+    scale.
     """
     cycles = torch.arccos(1 - roughness(step, 1) / 2) * (8 / math.pi)
     index = torch.cat([cycles, cycles[1:].flip(0)])[:, None] ** 2 + cycles**2

@@ -49,9 +49,10 @@ def restore(
         mask: True at bad or missing pixels, which are filled in.
         recenter: Move the PSF's light to its centre, so that the picture stays in place.
         psf_frames: The PSF's first axis holds several measurements of it.
-        prior: "learned" is a network for photographs, and "tv" is total variation. "points" suits stars and beads,
-            "emission" any light above a smooth background, and "absorption" dark lines below one. "auto"
-            chooses by held-out pixels. A `DeblurNet`, or a module `denoiser(x, sigma)`, replaces our network.
+        prior: "learned" is a network for photographs, and "tv" is total variation. "points" suits stars and
+            beads, "emission" any light above a smooth background, and "absorption" dark lines below one.
+            "auto" chooses by held-out pixels. A `DeblurNet`, or a module `denoiser(x, sigma)`, replaces our
+            network.
         fused: Compile the elementwise work of total variation.
         psf_sampling: How many of the PSF's samples span one pixel of the image, in all or along each axis.
         effort: "fast", "normal" or "best": time against quality.

@@ -30,7 +30,7 @@ from torchstls.solvers.plug_and_play import PlugAndPlay
 class Restoration:
     """The result of `restore`. `noise`, `psf_noise` and `weight` have one entry for each image of a batch.
 
-    Its tensors are a pytree. `noise_model` and `prior` describe them, and a mapped copy does without those two.
+    Its tensors are a pytree. `noise_model` and `prior` describe them, and a mapped copy lacks those.
     """
 
     image: Tensor
@@ -41,7 +41,7 @@ class Restoration:
     psf_noise: Tensor
     """The deviation of the noise on each tap of the given PSF, once that is scaled to sum 1."""
     weight: Tensor
-    """The weight of total variation that suits the image, which also sets the strength of the other priors."""
+    """The weight of total variation that suits the image, which also sets the other priors' strength."""
     shift: Tensor
     """How many pixels `recenter` moved the PSF along each axis of space, which is the last axis here."""
     mask: Tensor | None = None
@@ -60,8 +60,8 @@ torch.export.register_dataclass(Restoration, serialized_type_name="torchstls.Res
 class Restorer(nn.Module):
     """`restore` with gradients. It takes that function's keyword arguments.
 
-    Gradients reach the image, the network's weights, and `log_strength`, a factor on the noise that the network
-    or total variation is told of. They reach the PSF too, with all that was estimated held constant.
+    Gradients reach the image, the network's weights, and `log_strength`, a factor on the noise that the
+    network or total variation is told of. They reach the PSF too, with all that was estimated held constant.
 
     >>> blur, restorer = ts.ValidBlur(ts.psf.disk(2.0)), Restorer()
     >>> series = blur(torch.rand(3, 1, 12, 12).kron(torch.ones(4, 4))) + 0.01 * torch.randn(3, 1, 44, 44)
@@ -85,7 +85,7 @@ class Restorer(nn.Module):
         return calibrate(image, psf, mask, self.settings, self.network)
 
     def forward(self, image: Any, psf: Any, *, mask: Any = None) -> Restoration:
-        """Restore `image` from a rough `psf`, or from a `Calibration`, and then read no value from the device."""
+        """Restore `image` from a rough `psf`, or from a `Calibration` with no read from the device."""
         self._check_device(image)
         found = (
             psf if isinstance(psf, Calibration) else self._linked(self.calibrate(image, psf, mask=mask), psf)
@@ -97,17 +97,18 @@ class Restorer(nn.Module):
         estimates, shape, stated = found._estimates, batch.shape, self.settings.noise
         noise = estimates.deviation.flatten(1)
         noise = noise.amax(1) * (noise / noise.amax(1, True)).square().mean(1).sqrt()
-        reports = (x.view(shape).mean(-1) for x in (noise, estimates.psf_noise, estimates.weight))
+        noise, psf_noise, weight = (
+            x.view(shape).mean(-1) for x in (noise, estimates.psf_noise, estimates.weight)
+        )
         if batch.deviation is not None and not isinstance(stated, nn.Module):
-            stated = Gaussian(
-                torch.as_tensor(
-                    batch.deviation if isinstance(batch.deviation, Tensor) else batch.deviation.astype("f4")
-                ).reshape(restored.shape)
-            )
+            levels = batch.deviation if isinstance(batch.deviation, Tensor) else batch.deviation.astype("f4")
+            stated = Gaussian(torch.as_tensor(levels).reshape(restored.shape))
         return Restoration(
             restored,
             found.psf,
-            *reports,
+            noise,
+            psf_noise,
+            weight,
             estimates.shift.view(*shape, -1).squeeze(-2),
             filled,
             stated if isinstance(stated, nn.Module) else found.noise_model,
@@ -135,10 +136,9 @@ class Restorer(nn.Module):
                 with no_autocast(restored):
                     pixels = batch.read(parts, [span.read for span in tile])
                     results = method(pixels, rim, estimates.of(parts), [choices[k] for k in parts])
-                for whole, part in zip((restored, filled), results, strict=True):
-                    whole[(index, slice(None), *(span.place for span in tile))] = part[
-                        (..., *(span.core for span in tile))
-                    ]
+                place: Any = (index, slice(None), *(span.place for span in tile))
+                core: Any = (..., *(span.core for span in tile))
+                restored[place], filled[place] = (part[core] for part in results)
         return restored.view(*batch.lead, *batch.size), filled.view(*batch.lead, *batch.size)
 
     def _linked(self, found: Calibration, psf: Any) -> Calibration:
@@ -155,7 +155,8 @@ class Restorer(nn.Module):
     def _check_device(self, image: Any) -> None:
         if (device := device_of(image)) != self.log_strength.device:
             raise ValueError(
-                f"the Restorer is on {self.log_strength.device} and the image on {device}; use restorer.to(device)"
+                f"the Restorer is on {self.log_strength.device} and the image on {device}; "
+                "use restorer.to(device)"
             )
 
 
@@ -167,7 +168,7 @@ def spread(found: Calibration, batch: Batch, ndim: int) -> Calibration:
     shape = found._shape[next((k for k, n in enumerate(found._shape) if n > 1), len(found._shape) - 1) :]
     if not broadcasts(shape, batch.shape) or estimates.level.shape[1] != batch.image.shape[1]:
         raise ValueError(
-            f"the calibration is for images with the leading axes {found._lead}, which do not fit {batch.lead}; "
+            f"the calibration is for the leading axes {found._lead}, which do not fit {batch.lead}; "
             "one from a single image serves any batch with the same channels"
         )
     parts = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch.shape).flatten().tolist()

@@ -39,7 +39,7 @@ class Method:
     def __call__(
         self, pixels: Pixels, rim: Tensor | None, found: Estimates, choices: Sequence[Choice]
     ) -> tuple[Tensor, Tensor]:
-        """The restored tile, and where its pixels were filled in. The `rim` is hidden from the solver alone."""
+        """The restored tile, and where its pixels were filled in. Only the solver ignores the `rim`."""
         settings, (values, seen, deviation), ndim = self.settings, pixels, self.settings.ndim
         offset, unit = found.level * (settings.boundary != "zero"), found.contrast
         data, psf = (values - offset) / unit, resized(found.psf, choices[0].size)
@@ -86,7 +86,7 @@ class Method:
             x = task.in_frame(self._solve(task, choices, found.palette))
             image = torch.addcmul(offset, x, unit)
             for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.
-                image = image if side is None else torch.where(x == own, side, image)
+                image = image if side is None or own is None else torch.where(x == own, side, image)
         image = image if black is None else image.masked_fill(black, 0)
         return image if lower is None and upper is None else image.clamp(lower, upper), ~seen
 
@@ -100,7 +100,8 @@ class Method:
             image = priors.total_variation(task, _TV_STEPS[effort], first.joint)
         elif self.network is None:
             raise ValueError(
-                f'this calibration chose the learned prior, which a Restorer with prior="{self.settings.prior}" lacks'
+                "this calibration chose the learned prior, "
+                f'which a Restorer with prior="{self.settings.prior}" lacks'
             )
         else:
             photons, palette = any(choice.photons for choice in choices), palette if first.joint else None

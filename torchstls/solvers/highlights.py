@@ -14,10 +14,11 @@ from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.solvers.multiscale import Multiscale, Sources
 
 _STEPS = 40
+"""Enough to place the light of the lamps. Their shapes need not settle."""
 _LAMP = 1.5
 """Light above this many times the range from the floor to white is a lamp. The rings round one stay lower."""
 _GLARE = 0.05
-"""Where the lamps give more than this share of that range, their errors outweigh what the data say of the rest."""
+"""Where the lamps give more than this share of that range, their errors outweigh the rest of the data."""
 
 
 class Separated(NamedTuple):

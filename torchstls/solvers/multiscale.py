@@ -1,8 +1,9 @@
 """Richardson-Lucy for sources on a smooth background: stars, beads, filaments and spectral lines.
 
-The scene is a floor plus non-negative light, so no ring goes below the floor, and a source keeps its flux. The
-light is a sum of layers that are smooth on given scales (the sieves of Snyder and Miller, 1985), and a layer
-may have to stand out of the noise to grow, as under a reweighted ℓ1 penalty (Candès, Wakin and Boyd, 2008).
+The scene is a floor plus non-negative light, so no ring goes below the floor, and a source keeps its flux.
+The light is a sum of layers that are smooth on given scales (the sieves of Snyder and Miller, 1985), and a
+layer may have to stand out of the noise to grow, as under a reweighted ℓ1 penalty (Candès, Wakin and Boyd,
+2008).
 """
 
 import math

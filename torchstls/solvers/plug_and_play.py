@@ -11,11 +11,11 @@ _STEPS_PER_STAGE = 2
 _FIRST_LEVEL = 0.1
 """The denoiser's level falls from this share of the range of brightness to that of the noise."""
 _FIRMNESS = 0.23
-"""The paper's λ: how firmly the image is held to the denoiser's last result, once the two levels are equal."""
+"""The paper's λ: how firmly the image is held to the denoiser's last result, at equal levels."""
 
 
 class PlugAndPlay(StagedSolver):
-    """Calls `denoiser(x, sigma)` with images (N, 1 or 3, h, w) from about 0 to 1 and a level (N,) for each."""
+    """Calls `denoiser(x, sigma)` with images (N, 1 or 3, h, w) from about 0 to 1 and levels (N,)."""
 
     def __init__(self, denoiser: nn.Module) -> None:
         super().__init__(4, None, False)

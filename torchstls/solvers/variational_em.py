@@ -49,6 +49,7 @@ _TEMPER = 0.1
 _WARM_UP = 2
 """The rounds in which the gradients become sparse before the PSF first moves."""
 _IMAGE_STEPS = 30
+"""Of total variation, for the image that comes with the PSF."""
 
 
 class VariationalEM(nn.Module):
@@ -60,7 +61,7 @@ class VariationalEM(nn.Module):
     Args:
         iterations: The rounds of expectation and maximisation.
         psf_noise: The deviation of the noise on each tap. By default it is measured where the PSF is dark.
-        psf_error: How wrong the taps may be besides, as a share of the light about each: 0.3 for a rough guess.
+        psf_error: How wrong the taps may be besides, as a share of the light about each: 0.3 for a guess.
 
     >>> true = ts.psf.motion(9.0, 30.0, 15)
     >>> b = ts.ValidBlur(true)(torch.rand(20, 20).kron(torch.ones(4, 4)))
@@ -151,7 +152,7 @@ class VariationalEM(nn.Module):
 
 
 def tap_variance(psf: Tensor, noise: Tensor, error: Tensor) -> Tensor:
-    """The variance of each tap of denoised PSFs (N, *size), which had this `noise` and have a relative `error`.
+    """The variance of each tap of denoised PSFs (N, *size), given their `noise` and relative `error`.
 
     Denoising leaves half the noise's variance where there is light, and a tenth elsewhere. Far from all light
     there is almost none, since stray taps there do the most harm.

@@ -50,7 +50,7 @@ class Recipe:
         for key, value in table.items():
             default = getattr(usual, key)
             kinds = {tuple: list, float: int | float}.get(type(default), type(default))
-            if not isinstance(value, kinds) or isinstance(value, bool):  # type: ignore[arg-type]
+            if not isinstance(value, kinds) or isinstance(value, bool):
                 raise ValueError(f"{path}: {key} must be of the same kind as {default!r}, not {value!r}")
             if isinstance(value, int | float) and not (value > 0 or (key, value) == ("seed", 0)):
                 raise ValueError(f"{path}: {key} must be positive, not {value}")
@@ -127,7 +127,8 @@ class _Optimiser:
     def step(self, rate: float) -> None:
         if distributed.is_initialized():
             for parameter in self.parameters:
-                distributed.all_reduce(parameter.grad)
+                if parameter.grad is not None:
+                    distributed.all_reduce(parameter.grad)
         if not nn.utils.clip_grad_norm_(self.parameters, 2.0).isfinite():
             return
         for weight, momentum in zip(self.filters, self.momenta, strict=True):

@@ -12,7 +12,7 @@ Random = np.random.Generator
 
 
 def dead_leaves(rng: Random, size: int = 256) -> Tensor:
-    """(3, size, size): shaded shapes of all sizes that hide each other, with the statistics of photographs."""
+    """(3, size, size): shaded shapes of all sizes that hide each other, with a photograph's statistics."""
     n, least = 2 * size, rng.uniform(3, 12)
     image, colourfulness = np.full((3, n, n), 0.5), rng.uniform(0.02, 0.25)
     texture = smooth(torch.from_numpy(rng.normal(size=(n, n))), rng.uniform(0.7, 3), 2).numpy()

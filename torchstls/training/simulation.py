@@ -22,7 +22,7 @@ _SYNTHETIC = 0.16
 
 
 class Sample(NamedTuple):
-    """A batch for `DeblurNet`. The `psf` is for a `PeriodicBlur`, and the next four are arguments of the call."""
+    """A batch for `DeblurNet`. The `psf` is for a `PeriodicBlur`, and the next four are for the call."""
 
     sharp: Tensor
     data: Tensor
@@ -100,9 +100,9 @@ class Simulation:
             i, j = (rng.integers(n - self.size + 1) for n in image.shape[1:])
             return image[:, i : i + self.size, j : j + self.size]
 
-        # Blank crops teach little. The others stand for the rest of the picture, which has a say in its palette.
-        crops = [anywhere() for _ in range(4)]
-        crops = torch.stack([max(crops[:2], key=_contrast), *crops[2:]]).rot90(int(rng.integers(4)), (2, 3))
+        # Blank crops teach little. The others stand for the rest of the picture in its palette.
+        crops = torch.stack([max(anywhere(), anywhere(), key=_contrast), anywhere(), anywhere()])
+        crops = crops.rot90(int(rng.integers(4)), (2, 3))
         crops = crops.mT if rng.uniform() < 0.5 else crops
         crops = crops.flip(1) if rng.uniform() < 0.3 else crops
         grey = torch.from_numpy(rng.dirichlet([3, 4, 2])).float()
@@ -231,7 +231,7 @@ class _Camera:
                 file, "JPEG", quality=int(quality), subsampling=2 * int(halved)
             )
             with Image.open(file) as picture:
-                pictures.append(torch.tensor(np.atleast_3d(picture)).movedim(-1, 0) / 255)
+                pictures.append(torch.tensor(np.atleast_3d(np.asarray(picture))).movedim(-1, 0) / 255)
                 steps.append(sum(picture.quantization[0][k] for k in (1, 8, 9)) / 3 / 255)  # type: ignore[attr-defined]
         variance = jpeg_variance(torch.tensor(steps).view_as(deviation) * self.spread(0.08), subsampled)
         variance = variance if y.shape[1] == 3 else variance[:, :1] / 3

@@ -38,7 +38,8 @@ def principal_colours(palette: Tensor) -> tuple[Tensor, Tensor]:
     A few power steps from the opponent colours have a smooth derivative, which an eigensolver lacks at ties.
     """
     usual = opponent(palette, 3)
-    matrix, axes = palette + 1e-3 * (usual * palette.new_tensor([1, 0.1, 0.03])) @ usual.mT, []
+    matrix = palette + 1e-3 * (usual * palette.new_tensor([1, 0.1, 0.03])) @ usual.mT
+    axes: list[Tensor] = []
     for axis in usual.unbind(1)[:2]:
         axis = axis.expand(len(palette), 3)
         for _ in range(3):

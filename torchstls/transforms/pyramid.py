@@ -31,7 +31,7 @@ def enlarged(x: Tensor, side: int, shape: Shape) -> Tensor:
     ndim = len(shape)
     flat, mode = x.reshape(-1, 1, *x.shape[-ndim:]), ("linear", "bilinear", "trilinear")[ndim - 1]
     fine = functional.interpolate(flat, scale_factor=float(side), mode=mode)
-    return fine[(..., *map(slice, shape))].reshape(*x.shape[:-ndim], *shape)
+    return extend(fine, (0,) * ndim, shape, "zero").reshape(*x.shape[:-ndim], *shape)
 
 
 def windows(x: Tensor, reach: int, axis: int) -> Tensor:
@@ -50,7 +50,7 @@ def softened(x: Tensor, ndim: int, times: int = 1) -> Tensor:
 
 
 def inpainted(x: Tensor, seen: Tensor | None, ndim: int) -> Tensor:
-    """`x`, where each pixel that was not `seen` has the mean of the nearest that were. It may hold NaN there."""
+    """`x`, where each pixel that was not `seen` and may be NaN has the mean of the nearest that were."""
     if seen is None:
         return x
     return torch.where(seen, x, _nearby(torch.where(seen, x, 0), seen.to(x.dtype).expand_as(x), ndim))

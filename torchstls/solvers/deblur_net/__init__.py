@@ -22,9 +22,10 @@ _FORMAT = 1
 class DeblurNet(StagedSolver):
     """Deblur photographs with a small network, in stages that each return to the data.
 
-    It takes any convolution in two dimensions, and trusts its PSF. Three channels that share a PSF are taken as
-    red, green and blue, and restored together; any others are restored one by one. The scale and offset of the
-    data do not matter. Its weights can be trained on, and gradients reach the data, the PSF and the noise.
+    It takes any convolution in two dimensions, and trusts its PSF. Three channels that share a PSF are taken
+    as red, green and blue, and restored together; any others are restored one by one. The scale and offset of
+    the data do not matter. Its weights can be trained on, and gradients reach the data, the PSF and the
+    noise.
 
     Args:
         pretrained: Start from the shipped weights, or from those in a file that `save` wrote.
@@ -54,7 +55,7 @@ class DeblurNet(StagedSolver):
         else:
             source = resources.files(__package__) / "weights.npz" if pretrained is True else pretrained
             self.denoiser = _load(source)
-        self.denoiser.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.denoiser.to(memory_format=torch.channels_last)
 
     def save(self, file: str | PathLike[str] | IO[bytes]) -> None:
         """Write the weights as NumPy arrays, which `DeblurNet(file)` loads without pickle."""

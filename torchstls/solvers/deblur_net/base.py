@@ -1,4 +1,4 @@
-"""What the solvers with a network share: their call, and the images of one or three channels that they work on."""
+"""What the solvers with a network share: their call, and their images of one or three channels."""
 
 import math
 from abc import ABC, abstractmethod
@@ -60,7 +60,7 @@ class StagedSolver(nn.Module, ABC):
             contrast: The root mean square difference between neighbours in the blur-free data, for each
                 problem. By default it is estimated. Less gives a smoother image.
             deviation: The typical value of a noise that varies over the frame, by default its geometric mean.
-            palette: The covariance (3, 3) of the colours at edges, for each problem. By default it is estimated.
+            palette: The covariance (3, 3) of the colours at edges, for each problem; or it is estimated.
                 Given all three, the parts of a large image are all treated alike.
         """
         box = (self.lower, self.upper) if bounds is None else check_bounds(bounds)
@@ -70,7 +70,7 @@ class StagedSolver(nn.Module, ABC):
             (problem,) = call.problems(L1(), splits=False, diagonal=False)
             if not isinstance(problem.plan, ConvolutionPlan) or call.ndim != 2:
                 raise ValueError(
-                    f"{type(self).__name__} needs a built-in blur with ndim=2; for any other use ADMM or SFISTA"
+                    f"{type(self).__name__} needs a built-in blur with ndim=2; for others use ADMM or SFISTA"
                 )
             return call.present(self._solve(problem, call, stages, contrast, deviation, palette))
 

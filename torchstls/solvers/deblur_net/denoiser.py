@@ -68,8 +68,8 @@ class Denoiser(nn.Module):
         """From `maps` (N, 3·colours, H, W) of each colour's image and two steps; and for each block,
         the local `scale` of their units and two channels of `context`.
 
-        Returns a change in the steps' unit and a gain on either step, each (N, colours, H, W); and the `memory`
-        for the next stage.
+        Returns a change in the steps' unit and a gain on either step, each (N, colours, H, W); and the
+        `memory` for the next stage.
         """
         colours = maps.shape[1] // 3
         filters = self.head.weight.unflatten(1, (3, 3, 4))[:, :colours]

@@ -86,7 +86,7 @@ class Stages:
         return ratio if is_uniform(ratio, 2) else self.plan.guess(ratio.expand(-1, -1, *self.plan.out_shape))
 
     def start(self, fused: bool) -> Tensor:
-        """A few steps of total variation, on the grid. They fill in what is hidden, clipped or past the frame."""
+        """A few steps of total variation, on the grid. They fill in what is hidden, clipped or outside."""
         problem, weight = self.problem, tv_weight(self.level) * self.unit * self.gain
         penalty = TV(joint=self.colours == 3).bind(problem.zeros(), 2, self.plan.boundary)
         penalty.box, penalty.fused = problem.penalty.box, fused
@@ -117,7 +117,7 @@ class Stages:
         return self._on_grid(box.project(frame.image(x))) if box else x
 
     def _context(self, prediction: Tensor, stride: int) -> tuple[Tensor, Tensor]:
-        """For each block of the padded grid: the local scale of the noise; its logarithm and the unseen light."""
+        """For each block of the padded grid: the noise's scale; its logarithm and the unseen light."""
         plan, data, high = self.plan, self.problem.data, self.profile.high
         counts = (self.seen * (1 if high is None else data < high)).expand_as(data).mean(-3, True)
         cover = plan.fourier.filter(plan.frame.place_output(counts), plan.spectrum.conj() / self.gain)
@@ -160,7 +160,7 @@ class Stages:
         for stage in range(stages + 1):
             settings = self._settings(stage, stages).to(network.law)
             *holds, image_unit, step_unit = network.schedule(settings).to(x)
-            grey, colour = (torch.addcmul(*holds[k : k + 2], self.roughness) for k in (0, 2))
+            grey, colour = (torch.addcmul(holds[k], holds[k + 1], self.roughness) for k in (0, 2))
             stiffness = (torch.cat([grey, colour, colour], 1) if self.colours == 3 else grey) * beyond
             pull, image = self.pull(x), mix(self.axes.mT, x)
             timid = pull * (self.response + stiffness).reciprocal()
