@@ -15,33 +15,6 @@ def photograph(name):
     return np.moveaxis(image, -1, 0) if image.ndim == 3 else image
 
 
-def dead_leaves(rng, size=384):
-    """Shaded, textured shapes of all sizes that hide each other. They have the statistics of photographs."""
-    n = 2 * size
-    image, least = np.full((n, n), 0.5), rng.uniform(3, 12)
-    texture = ndimage.gaussian_filter(rng.normal(size=(n, n)), rng.uniform(0.7, 3, 2))
-    for _ in range(int(n * n / least**2 / 12)):
-        radius = min(least / np.sqrt(rng.uniform()), n / 4)
-        centre, turn = rng.uniform(0, n, 2), rng.uniform(0, np.pi)
-        box = tuple(slice(max(int(c - 3 * radius), 0), min(int(c + 3 * radius) + 1, n)) for c in centre)
-        i, j = (axis - c for axis, c in zip(np.ogrid[box], centre, strict=True))
-        u = (i * np.cos(turn) + j * np.sin(turn)) / (2 * radius)
-        v = (j * np.cos(turn) - i * np.sin(turn)) / (2 * radius * rng.uniform(0.2, 1) ** 2)
-        inside = np.hypot(u, v) < 1 if rng.uniform() < 0.5 else np.maximum(abs(u), abs(v)) < 1
-        shade = rng.uniform(0.1, 0.9) + rng.normal(0, 0.06) * u + rng.exponential(0.05) * texture[box]
-        image[box] = np.where(inside, shade, image[box])
-    return skimage.transform.downscale_local_mean(ndimage.gaussian_filter(image, rng.uniform(0, 1)), 2)
-
-
-def stars(rng, size=384):
-    """Points of very unequal brightness on a faint cloud."""
-    n = 2 * size
-    points = (rng.uniform(size=(n, n)) < rng.uniform(2e-4, 2e-3)) * rng.lognormal(0, 1, (n, n))
-    cloud = ndimage.gaussian_filter(rng.normal(size=(n, n)), 20)
-    image = ndimage.gaussian_filter(points, rng.uniform(0.7, 2)) + cloud
-    return 0.1 + skimage.transform.downscale_local_mean(image, 2).clip(None, 0.9)
-
-
 def shake(rng, size):
     """The path of a shaking camera, within `size` taps a side."""
     speed = ndimage.gaussian_filter1d(rng.normal(size=(600, 2)), rng.uniform(15, 70), axis=0)

@@ -15,6 +15,7 @@ CLAIMS = {
     ),
     "4-predict-weight": lambda n: n["scores"]["predicted weight"].mean() > n["scores"]["one weight"].mean(),
     "5-batch": lambda n: (n["scores"]["restored"] > n["scores"]["blurred"]).all(),
+    "6-fine-tune": lambda n: n["scores"]["fine-tuned"] > n["scores"]["as shipped"] > n["scores"]["blurred"],
 }
 
 

@@ -145,3 +145,9 @@ def test_a_solver_trains_inside_a_sequential():
     model, b = nn.Sequential(ts.Deconvolution(solver, blur, noise=noise), nn.Identity()).double(), rand(6, 6)
     assert torch.equal(model(b), solver(b, blur, noise=noise).image)
     assert len(torch.autograd.grad(model(b).square().sum(), list(model.parameters()))) == 3
+
+
+def test_a_first_step_that_leaves_the_image_at_zero_is_not_convergence():
+    matrix, x = torch.eye(6, 5, dtype=torch.float64) + rand(6, 5) / 5, rand(5)
+    solution = ts.ADMM(1e-6, iterations=2000, tol=1e-8)(matrix @ x, ts.Matrix(matrix))
+    torch.testing.assert_close(solution.image, x, atol=1e-4, rtol=0)

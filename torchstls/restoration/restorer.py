@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import InitVar, dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -111,7 +111,7 @@ class Restorer(nn.Module):
             weight,
             estimates.shift.view(*shape, -1).squeeze(-2),
             filled,
-            stated if isinstance(stated, nn.Module) else found.noise_model,
+            cast(NoiseModel, stated) if isinstance(stated, nn.Module) else found.noise_model,
             found.prior,
         )
 

@@ -168,8 +168,9 @@ class _Alternation(Iteration):
         change = super().change(old, new)
         for split in self.image_step.splits:
             change = torch.maximum(change, self.relative(new[split.name] - old[split.name], new["image"]))
-        if "fitted" in new:
-            change = torch.maximum(change, self.relative(new["data"] - old["data"], new["blurred"]))
+        if "fitted" in new or self.image_step.is_linearised:
+            for key in ("data", "blurred"):
+                change = torch.maximum(change, self.relative(new[key] - old[key], new["blurred"]))
         return change
 
     def fixed_point(self, state: State) -> tuple[Callable[[State], State], State]:
