@@ -1,4 +1,4 @@
-"""Random scenes and PSFs, for training the learned prior and for judging `restore`."""
+"""Photographs and random PSFs, for judging `restore`."""
 
 import numpy as np
 import skimage

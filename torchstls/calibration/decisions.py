@@ -23,6 +23,8 @@ _EVIDENCE, _HELD_OUT = 0.18, 2.0
 """A new PSF must lower the spectrum's cost plus this many times the log of the held-out loss by so much. An
 exact one gains up to about 0.15, since held-out pixels lean to a narrow PSF and a soft scene to a wide
 one."""
+_AGREES = 0.1
+"""The spectrum alone must pay this share of that, since under faint noise the held-out loss is erratic."""
 _MEASURED = 0.5
 """And by this much more to change the form of a PSF that was measured."""
 _REGULAR = 0.9
@@ -100,13 +102,14 @@ def decide(
     best = (trial.mean(losses) * handicaps).argmin(1)
     losses = chosen(losses, best)[:, None]
     if prior == "auto":
+        # For signals and data that look like sources, edges must be the better. Elsewhere sources must.
+        is_presumed = sample.is_starry if ndim == 2 else (sample.skewness > _SKEWED / 2) | (ndim == 1)
         if network is not None:
             task = trial.under(psf)
-            edges = trial.losses(
-                task.plan.apply(priors.learned(task, network, 2, photons=True, coloured=False))
-            )
-        # For signals and data that look like sources, edges must be the better. Elsewhere sources must.
-        is_presumed = sample.is_sparse if ndim == 2 else (sample.skewness > _SKEWED / 2) | (ndim == 1)
+            image = priors.learned(task, network, 2, photons=True, coloured=False)
+            edges = trial.losses(task.plan.apply(image))
+        elif ndim == 3:
+            edges = trial.by_settled_edges(psf, is_presumed)
         wins, loses = (
             _is_clear(trial.gain(losses, edges)),
             _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1),
@@ -143,16 +146,14 @@ def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
     # Smooth noise is best predicted by a soft PSF, so there the held-out pixels count only as a fixed toll.
     held_out[:, 1] = torch.where(trial.is_white, held_out[:, 1], -_EVIDENCE * ~doubts.is_estimate)
     evidence = (spectral + held_out).nan_to_num(0)
-    is_fair = (
-        doubts.form[:, None]
-        & (spectral > 0)
-        & (doubts.is_guess[:, None] | (energy[:, 1:] > 0.9 * energy[:, :1]))
-    )
+    is_fair = doubts.form[:, None] & (doubts.is_guess[:, None] | (energy[:, 1:] > 0.9 * energy[:, :1]))
     # People guess lines and ellipses. An irregular PSF was measured, and is seldom off in size or angle.
     tolls = torch.stack(
         [_EVIDENCE + _MEASURED * ~_is_regular(psfs[:, 0]), _EVIDENCE * ~doubts.is_estimate], 1
     )
-    best = functional.pad((evidence - tolls) * is_fair, (1, 0), value=1e-6).argmax(1)
+    best = functional.pad(
+        (evidence - tolls) * (is_fair & (spectral > _AGREES * tolls)), (1, 0), value=1e-6
+    ).argmax(1)
     return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best == 2, torch.full_like(best, -1))
 
 

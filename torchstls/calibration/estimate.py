@@ -40,8 +40,8 @@ _SHARP = 0.5
 """A PSF with this share of its light in one tap hardly blurs."""
 _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
-_ROUGH = 0.3
-"""The relative error of each tap of a blind estimate, or of a PSF that had to be sharpened."""
+_ROUGH, _SMEARED = 0.3, 0.18
+"""The relative error of each tap of a blind estimate, and of another PSF that had to be sharpened."""
 _TAP_PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
 _NEGLIGIBLE = 2e-3
@@ -134,7 +134,8 @@ class Estimation:
         is_doubtful = doubts.form & (verdict.prior < 0) & (is_noisy | is_rough)
         if not is_doubtful.any():
             return psf
-        noise, error = prepared.residual_noise * ~is_rough, _ROUGH * is_rough.to(psf)
+        noise = prepared.residual_noise * ~is_rough
+        error = torch.where(prepared.estimated, _ROUGH, _SMEARED * is_rough.to(psf))
         inside = resized(resized(torch.ones_like(psf), self.group.size), tuple(psf.shape[1:])) + psf > 0
         variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
         lead, count = self.meter.lead(psf)[0], math.ceil(_TAP_PIXELS / sample.x[0, 0, 0].numel())

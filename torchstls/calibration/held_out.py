@@ -16,7 +16,7 @@ from torchstls.calibration.priors import Task
 from torchstls.calibration.sample import Sample
 from torchstls.solvers.core.levels import gradients
 from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import inpainted
+from torchstls.transforms.pyramid import inpainted, softened
 
 _SHARE = 0.1
 """So much is held out: enough to judge by, and too little to change what suits the image."""
@@ -32,6 +32,8 @@ _ENOUGH, _MOST_FOLDS = 8000, 6
 """A small image is tried under several masks, until about this many pixels have taken part."""
 _TV_STEPS = 12
 """Enough to rank PSFs, which takes far fewer steps than a good image does."""
+_SETTLED = 36
+"""What total variation needs in a stack before it can be compared with another prior."""
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
 """By the number of axes. A step costs more with each, and the last steps gain little."""
 _PATIENCE = 24
@@ -104,6 +106,15 @@ class Trial:
     def by_edges(self, psfs: Tensor) -> Tensor:
         task = self.under(psfs)
         return self.losses(task.plan.apply(priors.total_variation(task, _TV_STEPS)))
+
+    def by_settled_edges(self, psfs: Tensor, is_light: Tensor) -> Tensor:
+        """For one PSF each. Where the scene `is_light` on a background, all below that is cut off first, so a
+        fit that was bought with dark shells counts for nothing."""
+        task = self.under(psfs)
+        axes = space(task.ndim)
+        floor = softened(task.filled, task.ndim).amin(axes, keepdim=True)
+        floor = floor.where(is_light.view(-1, 1, *[1] * task.ndim), -torch.inf)
+        return self.losses(task.plan.apply(priors.total_variation(task, _SETTLED).clamp_min(floor)))
 
     def by_sources(self, psfs: Tensor, name: str) -> tuple[Tensor, Tensor]:
         """The losses at the best step, and that step.

@@ -100,9 +100,9 @@ class Meter:
             if level.shape[1] == 3:
                 variance, coloured = self._shared(variance, law, growth, coloured)
             shape = torch.where(coloured.view(-1, 1, 1, 1), (spectra / variance).clamp_min(1e-4), 1)
-        # Stars have nothing like a photograph's spectrum, but leave most pixels to the noise alone.
-        is_starry = (sample.is_starry & ~coloured).view(-1, *[1] * (sample.ndim + 1))
-        variance = torch.where(is_starry, law, variance)
+        # Sparse light has nothing like a photograph's spectrum, but leaves most pixels to the noise alone.
+        is_sparse = (sample.is_sparse & ~coloured).view(-1, *[1] * (sample.ndim + 1))
+        variance = torch.where(is_sparse, law, variance)
         return Measured(
             Noise(level, variance.sqrt(), growth * variance, level + torch.inf, shape),
             contrast,
