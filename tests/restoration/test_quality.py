@@ -103,6 +103,13 @@ def test_photon_noise_is_judged_where_the_light_is():
     assert psnr(result.image, sharp) > psnr(counts, sharp) + 4
 
 
+@pytest.mark.parametrize(("name", "radius", "noise"), [("camera", 3.1, 0.001), ("coins", 5.0, 0.005)])
+def test_a_disk_is_found_from_a_bell_of_its_width(name, radius, noise):
+    true = ts.psf.disk(radius, 21)
+    found = ts.correct_psf(observe(photograph(name, 192), true, noise)[0], ts.psf.gaussian(radius / 2, 21))
+    assert (found - true).norm() < 0.1 * true.norm()
+
+
 def test_a_psf_that_is_far_too_wide_is_narrowed():
     blurred, sharp = observe(photograph(size=192), ts.psf.gaussian(1.0))
     assert psnr(ts.restore(blurred, ts.psf.gaussian(2.2)).image, sharp) > psnr(blurred, sharp) + 2

@@ -25,8 +25,10 @@ exact one gains up to about 0.15, since held-out pixels lean to a narrow PSF and
 one."""
 _AGREES = 0.1
 """The spectrum alone must pay this share of that, since under faint noise the held-out loss is erratic."""
+_VETO = 0.25
+"""If the held-out term is against it by this much, the spectrum has matched the wrong zeros."""
 _MEASURED = 0.5
-"""And by this much more to change the form of a PSF that was measured."""
+"""The further evidence that it takes to change the form of a PSF that was measured."""
 _REGULAR = 0.9
 """A line, a disk or a bell has this correlation with its own half turn, and a camera's shake has less."""
 _WIDTH_STEP = 0.25
@@ -151,9 +153,8 @@ def _reshaped(trial: Trial, proposals: Proposals, doubts: Doubts) -> Verdict:
     tolls = torch.stack(
         [_EVIDENCE + _MEASURED * ~_is_regular(psfs[:, 0]), _EVIDENCE * ~doubts.is_estimate], 1
     )
-    best = functional.pad(
-        (evidence - tolls) * (is_fair & (spectral > _AGREES * tolls)), (1, 0), value=1e-6
-    ).argmax(1)
+    is_fair &= (spectral > _AGREES * tolls) & (held_out > -_VETO)
+    best = functional.pad((evidence - tolls) * is_fair, (1, 0), value=1e-6).argmax(1)
     return Verdict(chosen(psfs, best), chosen(losses, best)[:, None], best == 2, torch.full_like(best, -1))
 
 

@@ -23,7 +23,7 @@ _ERROR_RANGE = (1e-3, 0.2)
 """No PSF is taken as better than the first relative error, and past the second little could be restored."""
 _ERROR_AS_NOISE = 1.9
 """A PSF's error lies at edges, so it counts for this much more than white noise would."""
-_MOVE_AS_ERROR = 0.8
+_MOVE_AS_ERROR = 0.5
 """Taps that were fitted to the image hide their error from its spectrum, so how far they moved counts too."""
 
 

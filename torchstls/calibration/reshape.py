@@ -19,7 +19,7 @@ _STEP = 0.075
 """The spacing of the first grid, in radians and log lengths. The likelihood's valley is wider."""
 _WARP_ROUNDS = ((1, 6), (1, 6), (1, 4), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1))
 """For each round, its spacing as a share of the first, and how many places it tries each way."""
-_MODEL_ROUNDS = ((1, 3), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1), (1 / 9, 1))
+_MODEL_ROUNDS = ((1, 6), (1 / 3, 2), (1 / 3, 1), (1 / 9, 1), (1 / 9, 1))
 """The spacing of each round, in such steps, and how many places it tries on either side along each number."""
 _TOLL = 0.03
 """What a round must lower the log misfit by to move one more number from zero. Chance gives about this."""
@@ -53,8 +53,11 @@ class Proposals:
             lambda moves: _warp(self.psf, angle, moves * free), 3, _WARP_ROUNDS, self.fit, _TOLL
         )
 
-    def _drawn(self, psf: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
+    def _drawn(self, warped: Tensor, fit: Fit) -> tuple[Tensor, Fit]:
         """The two commonest blurs have sharp outlines, which a model draws better than interpolation does."""
+        # A line starts from the `warped` PSF. A disk does not, since a bell's width is lost among its zeros.
+        _, long, thin, _ = _ellipse(self.psf)
+        psf = torch.where((long > 1.5 * thin)[..., None], warped, self.psf)
         (middle, long, thin, angle), size = _ellipse(psf), tuple(psf.shape[-2:])
         radius, length = (2 * (long + thin)).sqrt().clamp_min(0.5), (12 * (long - thin)).sqrt().clamp_min(1)
 
