@@ -40,7 +40,7 @@ def test_a_solution_is_a_pytree_that_no_later_step_changes(name):
 
 def test_a_restoration_is_a_pytree():
     result = ts.restore(torch.rand(16, 16), ts.psf.gaussian(1.0))
-    assert_close(pytree.tree_map_only(torch.Tensor, torch.neg, result).image, -result.image)
+    assert_close(pytree.tree_map_only(torch.Tensor, lambda x: 2 * x, result).image, 2 * result.image)
 
 
 class Model(nn.Module):

@@ -39,7 +39,9 @@ def test_with_a_calibration_the_gradient_is_exact(prior):
 def test_restore_is_a_restorer_without_gradients_and_they_reach_the_psf_and_every_weight(blurred):
     restorer, psf = ts.Restorer(), PSF.clone().requires_grad_()
     result = restorer(blurred, psf)
-    assert torch.equal(result.image, ts.restore(blurred, PSF).image)
+    torch.testing.assert_close(result.image, expected := ts.restore(blurred, PSF).image)
+    with torch.no_grad():  # A step that keeps no graph works in place, and rounds otherwise.
+        assert torch.equal(restorer(blurred, psf).image, expected)
     gradients = torch.autograd.grad(result.image.square().sum(), [psf, *restorer.parameters()])
     assert all(gradient.isfinite().all() and gradient.abs().max() > 0 for gradient in gradients)
     assert (gradients[0] * PSF).sum().abs() < 1e-3 * gradients[0].abs().max()  # The PSF's scale is no matter.

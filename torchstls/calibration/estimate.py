@@ -40,7 +40,7 @@ _SHARP = 0.5
 """A PSF with this share of its light in one tap hardly blurs."""
 _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
-_ROUGH, _SMEARED = 0.3, 0.18
+_ROUGH, _SMEARED = 0.3, 0.08
 """The relative error of each tap of a blind estimate, and of another PSF that had to be sharpened."""
 _TAP_PIXELS = 2**17
 """About how many pixels the taps are estimated from."""

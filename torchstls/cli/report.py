@@ -38,7 +38,8 @@ def notes(found: Calibration, stated: StatedNoise | None, filled: int = 0) -> tu
         said.append(f"noise {stated.text} as given")
     elif isinstance(model, Poisson):
         gain, offset, read = (torch.as_tensor(x) for x in (model.gain, model.offset, model.read))
-        numbers = shown(gain), shown(offset, 5), shown(read)
+        photons = (offset.abs() / gain).nan_to_num(posinf=0).max()  # The offset is known to about one.
+        numbers = shown(gain), shown(offset, max(len(f"{photons:.0f}"), 3)), shown(read)
         other = f"read noise {numbers[2]}" if numbers[1] == "0" else f"offset {numbers[1]}"
         typed = f" (--noise poisson:{','.join(numbers)})" * (" to " not in "".join(numbers))
         said.append(f"photon noise with gain {numbers[0]} and {other}{typed}")
