@@ -12,9 +12,10 @@ BLURS = {
     "zero": ts.ZeroBlur,
     "valid": ts.ValidBlur,
     "full": ts.FullBlur,
+    "antireflexive": ts.AntireflexiveBlur,
 }
 MODES = {"periodic": "wrap", "reflexive": "reflect", "zero": "constant"}
-STENCIL_BOUNDARY = {"valid": "reflexive", "full": "zero"}
+STENCIL_BOUNDARY = {"valid": "reflexive", "full": "zero", "antireflexive": "reflexive"}
 
 
 def rand(*shape):
@@ -25,6 +26,9 @@ def convolve(kind, x, psf):
     x, psf = np.asarray(x), np.asarray(psf)
     if kind in MODES:
         return ndimage.convolve(x, psf, mode=MODES[kind])
+    if kind == "antireflexive":
+        widths = [(k - 1 - k // 2, k // 2) for k in psf.shape]
+        x, kind = np.pad(x, widths, "reflect", reflect_type="odd"), "valid"
     return signal.convolve(x, psf, mode=kind, method="direct").copy()
 
 

@@ -1,8 +1,10 @@
 """The published figures, from the files in `configs/`. The longer experiments run only in part."""
 
+import numpy as np
 import pytest
+import torch
 
-from benchmarks.papers import CONFIGS, PAPERS, read_experiments
+from benchmarks.papers import CONFIGS, PAPERS, kalsi, read_experiments
 from benchmarks.papers.__main__ import main
 
 
@@ -23,6 +25,7 @@ def test_beck2008_examples(name, rel):
 
 def test_beck2008_cstls_is_best_with_a_reflexive_boundary(data):
     ours, _ = run("beck2008", "section_7_2", data)
+    assert ours.pop("CSTLS, antireflexive") < ours["CSTLS, reflexive"]  # The paper leaves it open.
     assert min(ours, key=ours.get) == "CSTLS, reflexive"
 
 
@@ -57,8 +60,16 @@ def test_zhao2013_correcting_the_psf_beats_trusting_it(data):
     assert ours["TV-RSTLS"] > max(ours["ROF"], ours["blurred"])
 
 
+def test_lanczos_tls_ends_at_total_least_squares():
+    matrix = torch.randn(12, 5).double()
+    data = matrix.sum(1) + 0.1 * torch.randn(12)
+    null = np.linalg.svd(np.column_stack([matrix, data]))[2][-1]
+    assert kalsi.lanczos_tls(matrix, data, np.inf).numpy() == pytest.approx(-null[:-1] / null[-1])
+    assert kalsi.lanczos_tls(matrix, data, 2.0).norm() <= 2
+
+
 def test_kalsi_table_7_1_is_the_same_by_either_linear_solver():
-    few = {"scalings": ["peak"], "noises": [0.01], "draws": 1, "size": 7}
+    few = {"scalings": ["peak"], "noises": [0.01], "draws": 1, "size": 7, "brightness": [1]}
     schur, published = run("kalsi", "table_7_1", **few)
     assert schur == pytest.approx(run("kalsi", "table_7_1", linear_solver="cg", **few)[0], rel=1e-3)
     assert schur.keys() <= published.keys()

@@ -13,7 +13,8 @@ from torchstls.operators.blurs import FullBlur, PeriodicBlur, ValidBlur, ZeroBlu
 from torchstls.operators.kronecker import KroneckerBlur
 from torchstls.operators.linear import dot_test
 from torchstls.operators.matrices import Matrix, Toeplitz
-from torchstls.operators.reflexive import ReflexiveBlur
+from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
+from torchstls.operators.varying import VaryingBlur
 from torchstls.regularizers.norms import L1, TV, NormBall, Quadratic
 from torchstls.restoration.restore import correct_psf, restore
 from torchstls.restoration.restorer import Restoration, Restorer
@@ -40,6 +41,7 @@ __all__ = [
     "SFISTA",
     "SPA",
     "TV",
+    "AntireflexiveBlur",
     "Calibration",
     "ConvergenceWarning",
     "DeblurNet",
@@ -60,6 +62,7 @@ __all__ = [
     "Toeplitz",
     "ValidBlur",
     "VariationalEM",
+    "VaryingBlur",
     "ZeroBlur",
     "correct_psf",
     "discrepancy_weight",

@@ -45,11 +45,12 @@ def read_experiments(path: Path) -> dict[str, Experiment]:
     check_keys(tables, functions, str(path))
     experiments = {}
     for name, settings in tables.items():
-        where, keys = f"{path}, [{name}]", inspect.getfullargspec(functions[name]).kwonlyargs
+        where, signature = f"{path}, [{name}]", inspect.getfullargspec(functions[name])
+        keys, optional = signature.kwonlyargs, signature.kwonlydefaults or {}
         if not isinstance(settings, dict):
             raise ValueError(f"{path}: {name} must be a table of settings, written [{name}]")
         check_keys(settings, [*keys, "published"], where)
-        if missing := [key for key in keys if key not in settings]:
+        if missing := [key for key in keys if key not in settings | optional]:
             raise ValueError(f"{where}: give {', '.join(missing)}")
         published = settings.pop("published", {})
         experiments[name] = Experiment(functions[name], settings, published, seed)

@@ -41,7 +41,7 @@ def section_7_2(
     x, b = scene[frame], bench.noisy(ts.ZeroBlur(gaussian(true_deviation, psf_size))(scene)[frame], noise)
     psf = gaussian(given_deviation, psf_size)
 
-    def solve(blur: ts.PeriodicBlur | ts.ReflexiveBlur, boundary: str, psf_weight: float) -> float:
+    def solve(blur: torch.nn.Module, boundary: str, psf_weight: float) -> float:
         regularizer = ts.Quadratic(double(stencil), boundary=boundary)
         bound = slack * 2 * regularizer(x)  # R(x) is half of ‖Lx‖².
         return error(ts.CSTLS(bound, psf_weight, regularizer=regularizer)(b, blur).image, x)
@@ -49,6 +49,7 @@ def section_7_2(
     return {
         "blurred": error(b, x),
         "CSTLS, reflexive": solve(ts.ReflexiveBlur(psf), "reflexive", 1.0),
+        "CSTLS, antireflexive": solve(ts.AntireflexiveBlur(psf), "reflexive", 1.0),
         "CSTLS, periodic": solve(ts.PeriodicBlur(psf), "periodic", 1.0),
         "constrained least squares, reflexive": solve(ts.ReflexiveBlur(psf), "reflexive", math.inf),
     }

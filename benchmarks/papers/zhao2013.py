@@ -37,7 +37,12 @@ def table_3_1(
     psfs = [gaussian(gaussian_deviation, size) for size in psf_sizes]
     psfs += [ts.psf.moffat(double(moffat_width), moffat_beta, size) for size in psf_sizes]
     # The paper's Tikhonov term is ‖∇x‖², which is twice our Quadratic.
-    models = {"TV-RSTLS": (ts.TV(), 1), "Tikhonov-RSTLS": (ts.Quadratic("gradient"), 2), "ROF": (ts.TV(), 1)}
+    models = {
+        "TV-RSTLS": (ts.TV(), 1),
+        "Tikhonov-RSTLS": (ts.Quadratic("gradient"), 2),
+        "ROF": (ts.TV(), 1),
+        "Chan-Wong": (ts.TV(), 1),
+    }
 
     def solve(b: Tensor, blur: nn.Module, model: str, alpha1: float, alpha2: float = math.inf) -> Tensor:
         regularizer, factor = models[model]
@@ -49,11 +54,12 @@ def table_3_1(
             if error(images.pop(0), solution.image) <= tol:
                 raise _Still
 
+        # Chan and Wong have no term on the correction, and are given the PSF's support.
+        on_psf = {"psf_weight": 1e-6, "psf_variation": alpha2 / 2 / alpha1}
         solver = ts.ADMM(
             factor / alpha1,
-            alpha2 / alpha1,
+            **on_psf if model == "Chan-Wong" else {"psf_weight": alpha2 / alpha1, "support": "image"},
             regularizer=regularizer,
-            support="image",
             bounds=(0, 1),
             penalty=beta / alpha1,
             relaxation=1.0,

@@ -145,3 +145,38 @@ def test_beads_give_a_volume(run, passed):
     torch.testing.assert_close(
         passed[0]["psf"], ts.psf.gaussian(1.2, (11, 13, 13), ndim=3), atol=5e-4, rtol=0
     )
+
+
+def test_with_no_psf_it_is_found_and_can_be_saved(run, sharp):
+    done = run("restore photo.png -o out.png --save-psf found.npy --figure f.png --effort fast")
+    assert "found" in done.out.partition("PSF of ")[2]
+    found = np.load("found.npy")
+    places = np.arange(len(found)) - len(found) // 2
+    assert found.sum(1) @ places**2 == pytest.approx(1.5**2, rel=0.4)
+    assert "give one with --psf" in run("restore photo.png -o b.png --psf-sampling 2").err
+
+
+@pytest.mark.parametrize(("shape", "option"), [((2, 3), ""), ((6,), "2,3"), ((3, 2), "2x3")])
+def test_a_file_holds_a_grid_row_by_row(run, passed, sharp, shape, option):
+    grid = ts.psf.gaussian(torch.linspace(1, 2, 6).view(2, 3), 7)
+    np.save("grid.npy", grid.view(*shape, 7, 7))
+    assert run(f"restore photo.png --psf grid.npy -o b.png --save-psf p.npy --psf-grid {option}").status == 0
+    assert passed[0]["psf_grid"]
+    torch.testing.assert_close(passed[0]["psf"], grid)
+    assert np.load("p.npy") == pytest.approx(grid.flatten(0, 1).numpy())
+    assert (
+        "needs 4 PSFs, but there are 6" in run("restore photo.png --psf grid.npy -o c.png --psf-grid 2,2").err
+    )
+
+
+def test_stars_give_a_grid_that_a_calibration_keeps(run):
+    np.save("a.npy", np.hstack([field(1.2), field(1.8)]))
+    assert run("restore a.npy --psf stars:15 --psf-grid 1,2 -o b.npy --save-calibration c.npz").status == 0
+    torch.testing.assert_close(
+        ts.Calibration.load("c.npz").psf.squeeze(),
+        ts.psf.gaussian(torch.tensor([1.2, 1.8]), 15),
+        atol=2e-3,
+        rtol=0,
+    )
+    assert run("restore a.npy --calibration c.npz -o d.npy --save-psf p.npy").status == 0
+    assert np.load("d.npy") == pytest.approx(np.load("b.npy"))

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -180,3 +181,25 @@ def test_other_operators_are_sent_to_another_solver(blur, solver):
 def test_other_regularizers_are_sent_to_another_solver():
     with pytest.raises(ValueError, match="ADMM"):
         ts.RSTLS(1.0, regularizer=ts.TV())(torch.ones(8, 8), ts.PeriodicBlur(torch.ones(3, 3)))
+
+
+@pytest.mark.parametrize("shape", [(9,), (6, 7)])
+def test_the_antireflexive_solvers_minimise_in_the_coefficients_of_ramps_and_sines(shape):
+    def basis(n):
+        place = np.arange(n) / (n - 1)
+        columns = np.sin(np.pi * np.outer(place, np.arange(n)))
+        columns[:, 0], columns[:, -1] = 1 - place, place
+        return columns / np.linalg.norm(columns, axis=0)
+
+    psf, b = symmetric(peaked(*[3] * len(shape))), rand(*shape)
+    blur, basis = ts.AntireflexiveBlur(psf, ndim=len(shape)), functools.reduce(np.kron, map(basis, shape))
+    diagonal = np.linalg.solve(basis, blur_matrix("antireflexive", psf, shape) @ basis)
+    data = np.linalg.solve(basis, b.flatten().numpy())
+    expected = basis @ np.linalg.solve(diagonal.T @ diagonal + 0.1 * np.eye(len(data)), diagonal.T @ data)
+    assert ts.Tikhonov(0.1)(b, blur).image.flatten().numpy() == pytest.approx(expected)
+
+    found, sizes = ts.RSTLS(0.1)(b, blur), np.linspace(-8, 8, 40001)[:, None]
+    least = ((diagonal.diagonal() * sizes - data) ** 2 / (1 + sizes**2) + 0.1 * sizes**2).min(0).sum() / 2
+    assert found.objective.item() == pytest.approx(least, rel=1e-5)
+    with pytest.raises(ValueError, match="symmetric PSF"):
+        ts.RSTLS(0.1)(b, ts.AntireflexiveBlur(rand(*psf.shape), ndim=len(shape)))

@@ -51,7 +51,7 @@ def check(solution, forward, psf, b, d, basis=None):
         (s, k)
         for s in SOLVERS
         for k in [*BLURS, "symmetric"]
-        if s != "schur" or k not in ("reflexive", "symmetric")
+        if s != "schur" or k not in ("reflexive", "antireflexive", "symmetric")
     ],
 )
 def test_every_boundary(solver, kind):
@@ -172,3 +172,21 @@ def test_gauss_newton_without_regularisation(linear_solver):
 def test_a_refusal_names_what_fits(solver, operator, remedy):
     with pytest.raises(ValueError, match=remedy):
         solver(torch.ones(4), operator)
+
+
+@pytest.mark.parametrize(("simplex", "noise"), [(False, None), (True, None), (False, 0.5 + rand(24))])
+def test_with_psf_variation_the_psf_is_the_best_for_its_image(simplex, noise):
+    given, x = rand(5) / 2.5, rand(6).repeat_interleave(4)
+    b, sigma = ts.PeriodicBlur(peaked(5), ndim=1)(x), torch.ones(24) if noise is None else noise
+    solver = ts.ADMM(0.02, 2.0, psf_variation=0.05, simplex=simplex, iterations=600, tol=1e-7)
+    found = solver(
+        b, ts.PeriodicBlur(given, ndim=1), noise=noise if noise is None else ts.noise.Gaussian(noise)
+    )
+    psf, shifts = cp.Variable(5), matrix_of(lambda taps: convolve("periodic", found.image, taps), (5,))
+    cost = cp.sum_squares((shifts @ psf - b.numpy()) / sigma.numpy()) / 2 + cp.sum_squares(
+        psf - given.numpy()
+    )
+    least = cp.Problem(cp.Minimize(cost + 0.05 * cp.tv(psf)), [psf >= 0, cp.sum(psf) == 1] * simplex).solve()
+    assert found.psf.flatten().numpy() == pytest.approx(psf.value, abs=1e-3)
+    roughness = (found.image - found.image.roll(1)).abs().sum()
+    assert found.objective.item() == pytest.approx(least + 0.02 * roughness.item(), rel=1e-3)

@@ -2,19 +2,21 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchstls._arrays import working_type
-from torchstls._tensors import Shape, no_autocast, space
-from torchstls.calibration import notices, survey
+from torchstls._tensors import Shape, no_autocast
+from torchstls.calibration import blind, notices, survey
 from torchstls.calibration.estimate import Estimation, Group
 from torchstls.calibration.inputs import Batch
-from torchstls.calibration.record import Calibration, Estimates
+from torchstls.calibration.record import Calibration, Choice, Estimates
 from torchstls.calibration.settings import Settings
 from torchstls.calibration.stated import batch_of
+from torchstls.operators.varying import equivalent
 from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE, as_psf
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.resampling import resample
@@ -29,48 +31,109 @@ _SAMPLED = 2**21
 """About how many values are calibrated at once."""
 
 
-def given_psf(psf: Any, settings: Settings) -> Tensor:
-    """The user's PSF on the image's pixels."""
+def given_psf(psf: Any, settings: Settings) -> Tensor | None:
+    """The user's PSF on the image's pixels. The axes of a grid go just before those of space."""
+    if psf is None:
+        unused = [
+            name
+            for name in ("psf_frames", "psf_sampling", "psf_grid", "psf_noise")
+            if _is_set(settings, name)
+        ]
+        if unused:
+            raise ValueError(f"{unused[0]} describes a PSF, but none is given")
+        return None
+    if settings.psf_size is not None:
+        raise ValueError("psf_size bounds a PSF that is to be found; leave out one of the two")
     taps = as_psf(psf, settings.ndim, settings.psf_frames, tracked=True)
+    if settings.psf_grid and taps.ndim < 4:
+        raise ValueError(f"with psf_grid=True the PSF is (rows, columns, h, w), not {tuple(taps.shape)}")
+    taps = taps.movedim((0, 1), (-4, -3)) if settings.psf_grid else taps
     return (
         taps if settings.psf_sampling is None else resample(taps, settings.psf_sampling, ndim=settings.ndim)
     )
 
 
+def _is_set(settings: Settings, name: str) -> bool:
+    return getattr(settings, name) is not getattr(Settings, name)
+
+
+def shape_of(taps: Tensor | None, settings: Settings) -> Shape:
+    """Without the axes of a grid. A PSF that is yet to be found has one tap."""
+    if taps is None:
+        return (1,) * settings.ndim
+    return (*taps.shape[:-4], *taps.shape[-2:]) if settings.psf_grid else tuple(taps.shape)
+
+
 @torch.no_grad()
 def calibrate(image: Any, psf: Any, mask: Any, settings: Settings, network: nn.Module | None) -> Calibration:
     taps = given_psf(psf, settings)
-    batch = batch_of(image, mask, settings, tuple(taps.shape[: -settings.ndim]))
+    batch = batch_of(image, mask, settings, shape_of(taps, settings)[: -settings.ndim])
     return calibrate_batch(batch, taps, settings, network)
 
 
 @torch.no_grad()
-def calibrate_batch(batch: Batch, taps: Tensor, settings: Settings, network: nn.Module | None) -> Calibration:
-    ndim, raw = settings.ndim, taps.to(batch.device, working_type(batch.image))
-    raw = raw.expand(*batch.shape, *taps.shape[-ndim:]).reshape(-1, *taps.shape[-ndim:])
-    with no_autocast(raw):
-        census, psf_noise = survey.census(batch), batch.each("psf_noise", settings.psf_noise, raw)
-        prepared = prepare(raw, psf_noise, settings.recenter)
-        trusted = torch.zeros_like(prepared.lit) if psf_noise is None else psf_noise == 0
-        found, groups = {}, _groups(batch, raw, census, prepared)
-        for size, parts in groups:
+def calibrate_batch(
+    batch: Batch, taps: Tensor | None, settings: Settings, network: nn.Module | None
+) -> Calibration:
+    like = torch.empty(0, dtype=working_type(batch.image), device=batch.device)
+    with no_autocast(like):
+        census, psf_noise = survey.census(batch), batch.each("psf_noise", settings.psf_noise, like)
+        trusted = torch.zeros_like(census.finite) if psf_noise is None else psf_noise == 0
+        is_sharp, grid = torch.zeros_like(trusted), None
+        if taps is None:
+            _check_images(*torch.stack([census.finite, census.any_seen]).all(1).tolist())
+            raw, trusted, is_sharp = blind.find(batch, census, settings, network)
+            prepared = prepare(raw, raw.new_zeros(len(raw)), recenter=False)
+            prepared = prepared._replace(off_centre=torch.zeros_like(trusted))
+        else:
+            own = taps.shape[-settings.ndim - 2 * settings.psf_grid :]
+            raw = taps.to(like).expand(*batch.shape, *own).reshape(-1, *own)
+            if settings.psf_grid:
+                prepared, grid = _prepared_grid(raw, psf_noise, settings.recenter)
+            else:
+                prepared = prepare(raw, psf_noise, settings.recenter)
+        found = []
+        for size, parts in _groups(batch, raw, census, prepared):
             index = torch.tensor(parts, device=raw.device)
-            own = Prepared(*(x[index] for x in prepared)), survey.Census(*(x[index] for x in census))
-            found[parts[0]] = Estimation(
-                Group(batch, parts, size, *own, trusted[index]), settings, network
-            ).run()
-    return joined(batch, groups, found, tuple(taps.shape))
+            described = Prepared(*(x[index] for x in prepared)), survey.Census(*(x[index] for x in census))
+            cells = None if grid is None else grid[index]
+            group = Group(batch, parts, size, *described, trusted[index], is_sharp[index], cells)
+            found.append((parts, *Estimation(group, settings, network).run()))
+    return joined(batch, found, shape_of(taps, settings))
+
+
+def _prepared_grid(raw: Tensor, noise: Tensor | None, recenter: bool) -> tuple[Prepared, Tensor]:
+    """What holds for the PSFs of grids (parts, rows, columns, h, w) together; and each of them cleaned."""
+    count = raw.shape[1] * raw.shape[2]
+    flat = prepare(raw.flatten(0, 2), None if noise is None else noise.repeat_interleave(count), recenter)
+    cells = Prepared(*(x.unflatten(0, (-1, count)) for x in flat))
+    grid, middle = cells.psf.view_as(raw), Prepared(*(x[:, count // 2] for x in cells))
+    together = {
+        "extent": cells.extent.amax(1),
+        "lit": cells.lit.all(1),
+        "off_centre": cells.off_centre.all(1),
+    }
+    return middle._replace(psf=equivalent(grid), **together), grid
+
+
+def _check_images(finite: bool, any_seen: bool) -> None:
+    if not finite:
+        raise ValueError(
+            "the image has NaN or infinite pixels; to have them filled in, pass mask=~image.isfinite()"
+        )
+    if not any_seen:
+        raise ValueError("the mask hides every pixel of an image; it is true at the bad pixels only")
 
 
 def _groups(
     batch: Batch, raw: Tensor, census: survey.Census, prepared: Prepared
 ) -> list[tuple[Shape, list[int]]]:
     """Refuse what cannot be restored, and gather parts whose PSFs have one size. This reads once."""
-    ndim = raw.ndim - 1
+    ndim = len(batch.size)
     flags = [
         census.finite,
         census.any_seen,
-        raw.isfinite().all(space(ndim)),
+        raw.isfinite().flatten(1).all(1),
         prepared.lit,
         prepared.off_centre,
     ]
@@ -79,12 +142,7 @@ def _groups(
     for k, (finite, any_seen, taps_finite, lit, off_centre, *numbers) in enumerate(rows):
         if not lit:
             raise ValueError(NO_LIGHT if taps_finite else NOT_FINITE)
-        if not finite:
-            raise ValueError(
-                "the image has NaN or infinite pixels; to have them filled in, pass mask=~image.isfinite()"
-            )
-        if not any_seen:
-            raise ValueError("the mask hides every pixel of an image; it is true at the bad pixels only")
+        _check_images(finite, any_seen)
         if off_centre and (offset := tuple(numbers[ndim:])) not in warned:
             warned.add(offset)
             notices.warn(
@@ -93,7 +151,7 @@ def _groups(
                 stacklevel=7,
             )
         rungs = (_rung(extent + _MARGIN, _RUNGS[ndim]) for extent in numbers[:ndim])
-        by_size[tuple(map(min, rungs, raw.shape[1:]))].append(k)
+        by_size[tuple(map(min, rungs, raw.shape[-ndim:]))].append(k)
     most = max(_SAMPLED // math.prod(batch.image.shape[1:]), 1)
     return [
         (size, parts[at : at + most]) for size, parts in by_size.items() for at in range(0, len(parts), most)
@@ -104,12 +162,16 @@ def _rung(extent: int, size: int) -> int:
     return size if size >= extent else _rung(extent, size // 4 * 6 + 1)
 
 
-def joined(batch: Batch, groups: list[tuple[Shape, list[int]]], found: Any, psf_shape: Shape) -> Calibration:
-    order = [k for _, parts in groups for k in parts]
-    pieces = [found[parts[0]][0] for _, parts in groups]
-    choices = [choice for _, parts in groups for choice in found[parts[0]][1]]
-    size = tuple(map(max, *(piece.psf.shape[1:] for piece in pieces), pieces[0].psf.shape[1:]))
-    pieces = [piece._replace(psf=resized(piece.psf, size)) for piece in pieces]
+def joined(
+    batch: Batch, found: Sequence[tuple[Sequence[int], Estimates, Sequence[Choice]]], psf_shape: Shape
+) -> Calibration:
+    """From what was found for some parts at a time, in any order."""
+    order = [k for parts, _, _ in found for k in parts]
+    choices = [choice for _, _, some in found for choice in some]
+    size = tuple(map(max, zip(*(some.psf.shape[1:] for _, some, _ in found), strict=True)))
+    pieces = [
+        some._replace(psf=resized(some.psf, size), grid=resized(some.grid, size)) for _, some, _ in found
+    ]
     back = sorted(range(len(order)), key=order.__getitem__)
     estimates = Estimates(*map(torch.cat, zip(*pieces, strict=True))).of(back)
     return Calibration(estimates, tuple(choices[k] for k in back), batch.shape, psf_shape, batch.lead)

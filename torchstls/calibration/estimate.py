@@ -13,7 +13,7 @@ from torchstls.calibration.diagnosis import likely_cause
 from torchstls.calibration.held_out import trial_on
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.measure import Measured, Meter
-from torchstls.calibration.record import Choice, Estimates
+from torchstls.calibration.record import Choice, Estimates, no_grid
 from torchstls.calibration.reshape import Proposals
 from torchstls.calibration.sample import Sample
 from torchstls.calibration.settings import Settings
@@ -46,6 +46,8 @@ _TAP_PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
 _NEGLIGIBLE = 2e-3
 """Light outside the given frame is left out if it is all below this share of the peak."""
+_BETWEEN_CELLS = 0.25
+"""Interpolation within a grid errs by about this share of the difference between neighbouring PSFs."""
 _JPEG_RINGING = 0.5
 """The clipped pixels of a JPEG scatter below the top by about this many of its steps."""
 
@@ -57,13 +59,16 @@ class Group(NamedTuple):
     prepared: Prepared
     census: survey.Census
     trusted: Tensor
+    is_sharp: Tensor
+    """No PSF was given, and none was found."""
+    grid: Tensor | None
 
 
 class Estimation:
     def __init__(self, group: Group, settings: Settings, network: nn.Module | None) -> None:
         self.group, self.settings, self.network, ndim = group, settings, network, settings.ndim
         self.names, self.each = decisions.candidates(settings.prior_name, ndim), (-1, *[1] * (ndim + 1))
-        self.may_reshape = ndim == 2 and max(group.size) <= _LARGEST_GUESS
+        self.may_reshape = ndim == 2 and max(group.size) <= _LARGEST_GUESS and group.grid is None
         roomy = (
             tuple(k + 2 * math.ceil(_ROOM * k + 1) | 1 for k in group.size)
             if self.may_reshape
@@ -77,7 +82,12 @@ class Estimation:
         # A step down to zero is no sign of missing data if the PSF allows steps.
         blurs = (self.given.flatten(1).amax(1) < _SHARP) & settings.defects
         self.census = self.census._replace(zeros_are_missing=self.census.zeros_are_missing & blurs)
-        self.pixels = survey.patches(group.batch, group.parts, group.size)
+        self.pixels, corner = survey.patches(group.batch, group.parts, group.size)
+        self.field = (
+            None
+            if group.grid is None
+            else priors.Field(resized(group.grid, group.size), corner, group.batch.size)
+        )
         self.sample = Sample(self.pixels, self.census, self.given, settings.defects)
         self.meter = Meter(self.sample, group.size)
         self.boundary = settings.boundary if self.sample.x.shape[-ndim:] == group.batch.size else "unknown"
@@ -90,7 +100,7 @@ class Estimation:
             psf, psf, unexplained, unexplained.long() - int(settings.prior_name not in priors.SOURCES)
         )
         if self.sample.x[0, 0, 0].numel() >= _FEWEST_PIXELS:
-            trial = trial_on(self.sample, psf, lead, self.boundary)
+            trial = trial_on(self.sample, psf, lead, self.boundary, self.field)
             proposals = Proposals(psf, self.meter.spectrum, fit) if self.may_reshape else None
             verdict = decisions.decide(
                 trial, doubts, proposals, self.sample, settings.prior_name, self.network
@@ -105,6 +115,11 @@ class Estimation:
         inside = resized(resized(psf, group.size), tuple(psf.shape[1:]))
         has_grown = (psf - inside).flatten(1).amax(1) > _NEGLIGIBLE * psf.flatten(1).amax(1)
         moved = (psf - verdict.psf).flatten(1).norm(dim=1).view(self.each)
+        if self.field is not None:
+            steps_between = torch.cat([self.field.grid.diff(dim=axis).flatten(1, 2) for axis in (1, 2)], 1)
+            moved = _BETWEEN_CELLS * steps_between.square().sum((2, 3)).mean(1).nan_to_num(0).sqrt().view(
+                self.each
+            )
         psf = torch.where(has_grown.view(self.each[:-1]), psf, inside)
         estimates = self._estimates(
             psf / psf.sum(space(settings.ndim), keepdim=True), found, moved, verdict.prior >= 0
@@ -121,7 +136,7 @@ class Estimation:
         form = (
             ~group.trusted & is_small & (widths.amax(1) > _WIDTHS[0]) & (self.given.flatten(1).amin(1) >= 0)
         )
-        is_guess = group.prepared.noise == 0
+        form, is_guess = form & (self.field is None), group.prepared.noise == 0
         return Doubts(form, form & is_bell & is_guess, is_guess, group.prepared.estimated)
 
     def _corrected(self, verdict: Verdict, doubts: Doubts) -> Tensor:
@@ -146,7 +161,7 @@ class Estimation:
         """For a prior of sources, the step that predicts best."""
         steps = torch.zeros_like(prior)
         for k in sorted(set(prior.tolist()) - {-1}):
-            trial = trial_on(self.sample, psf, found, self.boundary, whole=True)
+            trial = trial_on(self.sample, psf, found, self.boundary, self.field, whole=True)
             steps = torch.where(
                 prior == k, trial.by_sources(psf[:, None], self.names[k])[1][:, 0].long(), steps
             )
@@ -176,7 +191,10 @@ class Estimation:
         if sample.ndim == 2 and sample.channels == 3:
             palette = palette_of(sample.x[:, :, 1:], found.noise.deviation[:, 0])
         described = palette, group.prepared.noise, group.prepared.shift
-        return Estimates(psf, contrast, allowance, strength, sample.finest * unit, asked, *described, *noise)
+        grid = no_grid(psf) if self.field is None else self.field.grid
+        return Estimates(
+            psf, grid, contrast, allowance, strength, sample.finest * unit, asked, *described, *noise
+        )
 
     def _choices(
         self,
@@ -201,12 +219,17 @@ class Estimation:
             self.census.zeros_are_missing,
             sample.has_few_defects,
         )
-        columns = prior, steps, has_grown, unexplained, group.trusted, *flags
+        columns = prior, steps, has_grown, unexplained, group.trusted, group.is_sharp, *flags
         choices = []
         for k, row in enumerate(torch.stack([x.long() for x in columns], 1).tolist()):
-            index, count, grown, is_unexplained, is_trusted, *kinds = row
+            index, count, grown, is_unexplained, is_trusted, is_sharp, *kinds = row
             name = edges if index < 0 else self.names[index]
-            if is_unexplained:
+            if is_sharp:
+                name = "none"
+                notices.warn(
+                    "the image is sharp already, so it is left as it is", group.parts[k], stacklevel=8
+                )
+            elif is_unexplained:
                 name, outcome = (
                     (name, "the result may ring") if is_trusted else ("none", "the image is left as it is")
                 )

@@ -12,7 +12,7 @@ from torchstls._tensors import Shape, constant, space, tiny
 from torchstls.calibration import priors, survey
 from torchstls.calibration.measure import Measured
 from torchstls.calibration.noise import Noise
-from torchstls.calibration.priors import Task
+from torchstls.calibration.priors import Field, Task
 from torchstls.calibration.sample import Sample
 from torchstls.solvers.core.levels import gradients
 from torchstls.transforms.padding import extend
@@ -101,6 +101,7 @@ class Trial:
             psf=psfs.flatten(0, 1),
             noise=noise,
             deviation=deviation,
+            field=task.field and task.field.map(repeated),
         )
 
     def by_edges(self, psfs: Tensor) -> Tensor:
@@ -135,7 +136,9 @@ class Trial:
         return best, at
 
 
-def trial_on(sample: Sample, psf: Tensor, found: Measured, boundary: str, *, whole: bool = False) -> Trial:
+def trial_on(
+    sample: Sample, psf: Tensor, found: Measured, boundary: str, field: Field | None, *, whole: bool = False
+) -> Trial:
     """On the lead's most detailed window, or on the `whole` first patch in the image's own channels."""
     ndim, channels = sample.ndim, slice(int(sample.channels > 1), None) if whole else slice(0, 1)
     x, seen = sample.x[:, 0, channels], sample.usable[:, 0, channels]
@@ -144,6 +147,7 @@ def trial_on(sample: Sample, psf: Tensor, found: Measured, boundary: str, *, who
     if not whole and side != x.shape[2:] and (boundary != "periodic" or ndim < 3):
         indices, boundary = survey.busiest(x, seen, side), "unknown"
         x, seen = survey.window_of(x, indices), survey.window_of(seen, indices)
+        field = field and field._replace(corner=field.corner + torch.stack([at[:, 0] for at in indices], 1))
     if x.shape[1] == 1:  # A short signal is tried several times, with other pixels hidden.
         x, seen = (
             part.expand(-1, min(_ENOUGH // x[0].numel() + 1, _MOST_FOLDS), *x.shape[2:]) for part in (x, seen)
@@ -158,6 +162,7 @@ def trial_on(sample: Sample, psf: Tensor, found: Measured, boundary: str, *, who
         noise.mapped(offset, found.contrast),
         boundary,
         clipped=False,
+        field=field,
     )
     return Trial(task, ~found.coloured)
 

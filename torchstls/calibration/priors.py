@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +15,11 @@ from torch import Tensor, nn
 from torchstls._tensors import space
 from torchstls.calibration.noise import Noise
 from torchstls.noise import Clipped, Gaussian, NoiseModel, Robust
+from torchstls.operators.base import Operator
 from torchstls.operators.blurs import Blur, PeriodicBlur, ValidBlur, ZeroBlur
-from torchstls.operators.convolution import ConvolutionPlan
-from torchstls.operators.reflexive import ReflexiveBlur
+from torchstls.operators.convolution import BlurPlan
+from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
+from torchstls.operators.varying import VaryingBlur, Window
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import ADMM, tv_weight
 from torchstls.solvers.core.call import Bounds
@@ -29,6 +32,7 @@ BLURS: dict[str, Callable[..., Blur]] = {
     "unknown": ValidBlur,
     "periodic": PeriodicBlur,
     "reflexive": ReflexiveBlur,
+    "antireflexive": AntireflexiveBlur,
     "zero": ZeroBlur,
 }
 SOURCES = {
@@ -41,6 +45,21 @@ SOURCES = {
 }
 _PENALTY = 1.5
 """ADMM's penalty over the weight, which converges fastest for data of contrast 1."""
+_GRID_ERROR = 0.01
+"""The components of a grid leave this relative error, which is less than interpolation between its PSFs
+does."""
+
+
+class Field(NamedTuple):
+    """Grids of PSFs (parts, rows, columns, *size), and the corners (parts, 2) of the data in their
+    `frame`."""
+
+    grid: Tensor
+    corner: Tensor
+    frame: tuple[int, ...]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Field":
+        return Field(function(self.grid), function(self.corner), self.frame)
 
 
 @dataclass(frozen=True)
@@ -51,7 +70,7 @@ class Task:
     seen: Tensor
     psf: Tensor
     noise: Noise
-    boundary: str
+    boundary: Any
     clipped: bool
     deviation: Tensor | None = None
     """Each pixel's noise, if it is stated. It replaces the law of `noise`."""
@@ -59,19 +78,25 @@ class Task:
     threshold: float | Tensor | None = None
     """That of a `Robust` model."""
     fused: bool = False
+    field: Field | None = None
+    """If the PSF varies. Then `psf` only describes it."""
 
     @property
     def ndim(self) -> int:
         return self.psf.ndim - 1
 
     @cached_property
-    def blur(self) -> Blur:
-        return BLURS[self.boundary](self.psf[:, None], ndim=self.ndim)
+    def blur(self) -> Operator:
+        if self.field is None:
+            return BLURS[self.boundary](self.psf[:, None], ndim=self.ndim)
+        blur = VaryingBlur(self.field.grid[:, None], self.boundary, tol=_GRID_ERROR)
+        blur._window = Window(self.field.corner[:, None].to(self.data), self.field.frame)
+        return blur
 
     @cached_property
-    def plan(self) -> ConvolutionPlan:
+    def plan(self) -> BlurPlan:
         plan = self.blur.plan(self.data, self.blur.input_shape(self.data.shape))
-        assert isinstance(plan, ConvolutionPlan)
+        assert isinstance(plan, BlurPlan)
         return plan
 
     @cached_property

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     """What was decided for one part. It is known to Python, so that a solve need not read the device."""
 
     prior: str
-    """One of `restore`'s, a key of `priors.SOURCES`, or "none" if the PSF cannot explain the image."""
+    """One of `restore`'s, a key of `priors.SOURCES`, or "none" if the image is to stay as it is."""
     size: Shape
     """The frame that its PSF needs."""
     steps: int
@@ -43,6 +43,9 @@ class Estimates(NamedTuple):
     """Tensors whose first axis is the parts. Those for each channel have room for the axes of space."""
 
     psf: Tensor
+    """For a grid, the one that is `equivalent` to it."""
+    grid: Tensor
+    """(parts, rows, columns, *size), with no rows if one PSF serves the frame."""
     contrast: Tensor
     allowance: Tensor
     """The white noise that stands for what is still wrong with the PSF."""
@@ -71,6 +74,10 @@ class Estimates(NamedTuple):
         return Estimates(*(x[index] for x in self))
 
 
+def no_grid(psf: Tensor) -> Tensor:
+    return psf.new_zeros(len(psf), 0, 0, *psf.shape[1:])
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """All that `Restorer.calibrate` found out about an image or a batch. Give it in place of the PSF.
@@ -87,11 +94,16 @@ class Calibration:
 
     @property
     def psf(self) -> Tensor:
-        """The PSFs, in the given frame unless they outgrew it, and with the batch's axes if there are any."""
+        """The PSFs, in the given frame unless they outgrew it, and with the batch's axes if there are any.
+
+        The two axes of a grid come first.
+        """
         ndim = self._estimates.psf.ndim - 1
         size = tuple(map(max, self._psf_shape[-ndim:], *(choice.size for choice in self._choices)))
         lead = self._shape if len(self._shape) > 1 else self._psf_shape[:-ndim]
-        return resized(self._estimates.psf, size).reshape(*lead, *size)
+        if not (grid := self._estimates.grid).numel():
+            return resized(self._estimates.psf, size).reshape(*lead, *size)
+        return resized(grid.movedim(0, 2), size).reshape(*grid.shape[1:3], *lead, *size)
 
     @property
     def prior(self) -> tuple[str, ...]:
@@ -139,7 +151,10 @@ class Calibration:
             with np.load(file, allow_pickle=False) as stored:
                 header = json.loads(str(stored["calibration"]))
                 if header["format"] <= _FORMAT:
-                    estimates = Estimates(*(torch.from_numpy(stored[name]) for name in Estimates._fields))
+                    arrays = {
+                        name: torch.from_numpy(stored[name]) for name in Estimates._fields if name in stored
+                    }
+                    estimates = Estimates(**{"grid": no_grid(arrays["psf"]), **arrays})
                     choices = tuple(
                         Choice(**{**one, "size": tuple(one["size"])}) for one in header["choices"]
                     )

@@ -6,11 +6,11 @@ from typing import Any, Literal, get_args
 
 from torch import nn
 
-from torchstls._tensors import Scalar, check_choice
+from torchstls._tensors import Scalar, check_choice, check_count
+from torchstls.operators.varying import Boundary
 from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.core.iterative import check_bounds
 
-Boundary = Literal["unknown", "periodic", "reflexive", "zero"]
 Prior = Literal["auto", "learned", "tv", "points", "emission", "absorption"]
 Effort = Literal["fast", "normal", "best"]
 
@@ -34,12 +34,24 @@ class Settings:
     effort: Effort = "normal"
     saturation: float | None = None
     defects: bool = True
+    psf_size: int | None = None
+    psf_grid: bool = False
 
     def __post_init__(self) -> None:
         check_choice("boundary", self.boundary, get_args(Boundary))
         check_choice("ndim", self.ndim, (1, 2, 3))
         check_choice("effort", self.effort, get_args(Effort))
         check_bounds(self.bounds)
+        if self.psf_size is not None and check_count("psf_size", self.psf_size) < 5:
+            raise ValueError(f"psf_size must be at least 5, not {self.psf_size}")
+        if not isinstance(self.psf_grid, bool):
+            raise TypeError(
+                f"psf_grid is True or False, not {self.psf_grid!r}; ts.psf.extract can make a grid"
+            )
+        if self.psf_grid and (self.ndim != 2 or self.psf_frames):
+            raise ValueError(
+                "psf_grid needs ndim=2, and one measurement of each PSF: average any frames first"
+            )
         if not isinstance(self.prior, nn.Module):
             check_choice("a prior that is not a module", self.prior, get_args(Prior))
         if self.prior_name == "learned" and self.ndim != 2:

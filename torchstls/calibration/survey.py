@@ -79,10 +79,13 @@ def _count(pixels: Pixels) -> Tensor:
     return torch.stack([count.to(x) for count in counts], -1)
 
 
-def patches(batch: Batch, parts: Sequence[int], psf_size: Shape) -> Pixels:
+def patches(
+    batch: Batch, parts: Sequence[int], psf_size: Shape, most: int | None = None
+) -> tuple[Pixels, Tensor]:
     """Tensors (parts, patches, channels, *space). The most detailed is first, and a small image is whole.
 
-    Half are the very best, for the PSF. The others span the rest of the image, for the noise.
+    Half are the very best, for the PSF. The others span the rest of the image, for the noise. The second
+    result is the corner (parts, axes) of each part's first patch.
     """
     ndim, spans = len(psf_size), []
     for n, k in zip(batch.size, psf_size, strict=True):
@@ -92,19 +95,21 @@ def patches(batch: Batch, parts: Sequence[int], psf_size: Shape) -> Pixels:
         spans.append([range(n)] if count == 1 else [range(at, at + side) for at in starts])
     boxes = list(itertools.product(*spans))
     if len(boxes) == 1:
-        return Pixels(*(None if x is None else x.detach()[:, None] for x in batch.read(parts, boxes[0])))  # type: ignore[arg-type]
+        whole: Any = (None if x is None else x.detach()[:, None] for x in batch.read(parts, boxes[0]))
+        return Pixels(*whole), torch.zeros(len(parts), ndim, dtype=torch.long, device=batch.device)
 
     values = batch.image.shape[1] * math.prod(map(len, boxes[0]))
-    most, details = min(_MOST_PATCHES[ndim], max(_MOST_VALUES // values, 1)), _details(batch, parts, spans)
-    orders = details.argsort(dim=1, descending=True, stable=True)
+    most = most or min(_MOST_PATCHES[ndim], max(_MOST_VALUES // values, 1))
+    orders = _details(batch, parts, spans).argsort(dim=1, descending=True, stable=True)
     stride = max((len(boxes) - most // 2) // (most - most // 2), 1)
     chosen = torch.cat([orders[:, : most // 2], orders[:, most // 2 :: stride]], 1)[:, :most].tolist()
     read = [batch.read([part], boxes[k]) for part, order in zip(parts, chosen, strict=True) for k in order]
-    layers = (
+    layers: Any = (
         None if x[0] is None else torch.cat(x).detach().unflatten(0, (len(parts), -1))
         for x in zip(*read, strict=True)
     )
-    return Pixels(*layers)  # type: ignore[arg-type]
+    corners = [[span.start for span in boxes[order[0]]] for order in chosen]
+    return Pixels(*layers), torch.tensor(corners, device=batch.device)
 
 
 def _details(batch: Batch, parts: Sequence[int], spans: list[list[range]]) -> Tensor:

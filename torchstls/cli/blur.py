@@ -15,9 +15,14 @@ from torchstls.cli.psfs import GivenPsf
 from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture
 from torchstls.operators.blurs import Blur, PeriodicBlur, ZeroBlur
-from torchstls.operators.reflexive import ReflexiveBlur
+from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
 
-BLURS: dict[str, type[Blur]] = {"reflexive": ReflexiveBlur, "periodic": PeriodicBlur, "zero": ZeroBlur}
+BLURS: dict[str, type[Blur]] = {
+    "reflexive": ReflexiveBlur,
+    "periodic": PeriodicBlur,
+    "antireflexive": AntireflexiveBlur,
+    "zero": ZeroBlur,
+}
 
 
 def run(options: Namespace) -> int:

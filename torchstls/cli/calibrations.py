@@ -19,7 +19,18 @@ from torchstls.io.picture import Picture
 
 FIRST = "first"
 _SCALE = "scale.json"
-_SETTLED = ("psf", "psf_sampling", "psf_noise", "noise", "weight", "prior", "recenter", "saturation")
+_SETTLED = (
+    "psf",
+    "psf_grid",
+    "psf_size",
+    "psf_sampling",
+    "psf_noise",
+    "noise",
+    "weight",
+    "prior",
+    "recenter",
+    "saturation",
+)
 
 
 def is_a_file(text: str | None) -> bool:
@@ -96,7 +107,9 @@ class Shared:
         if self._scale:
             self._scale.check(Scale.of(picture, self._options.linear))
         taps = with_rank(self.found.psf.cpu(), self.ndim + 2)
-        return Fit(picture.arranged(self.ndim), taps.reshape(1, *taps.shape[-self.ndim - 1 :]), self.ndim, ())
+        grid = tuple(n for n in self.found._estimates.grid.shape[1:3] if n)
+        taps = taps.reshape(math.prod(grid), -1, *taps.shape[-self.ndim :])
+        return Fit(picture.arranged(self.ndim), taps, self.ndim, (), grid)
 
     def save(self, path: Path, overwrite: bool) -> None:
         """A run that is resumed finds the same calibration there, and leaves it."""

@@ -17,7 +17,7 @@ from torchstls._arrays import to_tensor
 from torchstls.cli import bayer, console
 from torchstls.cli.calibrations import Shared
 from torchstls.cli.jobs import Job
-from torchstls.cli.psfs import GivenPsf
+from torchstls.cli.psfs import GivenPsf, NoPsf
 from torchstls.io import Picture, linear_to_srgb, srgb_to_linear
 from torchstls.io.atomic import room_for
 from torchstls.io.checks import Request
@@ -46,6 +46,7 @@ class Item:
     white: float | None
     """The value of white, if the work is done in linear light."""
     notes: tuple[str, ...]
+    grid: tuple[int, ...]
 
     @property
     def values(self) -> int:
@@ -75,7 +76,7 @@ class Result:
 class Command(ABC):
     """`load` and `save` run in threads of their own, beside `solve`."""
 
-    def __init__(self, options: Namespace, device: torch.device, psf: GivenPsf | Shared) -> None:
+    def __init__(self, options: Namespace, device: torch.device, psf: GivenPsf | NoPsf | Shared) -> None:
         self.options, self.device, self.psf = options, device, psf
         self.files = self.psf.files + ([Path(options.config)] if options.config else [])
         """What is read besides the inputs."""
@@ -95,12 +96,14 @@ class Command(ABC):
             if picture._bayer:
                 if fit.ndim != 2:
                     raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
-                taps = taps if isinstance(self.psf, Shared) else bayer.halved(taps)
+                taps = bayer.halved(taps) if isinstance(self.psf, GivenPsf) else taps
                 notes = ("each Bayer colour apart", *notes)
             if picture._table:
                 notes = (f"column {' and '.join(map(str, picture._table[1]))} (from 0)", *notes)
             mask = bad(fit.picture)
-            items.append(Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes))
+            items.append(
+                Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes, fit.grid)
+            )
         if "output" in job.outputs:
             output = self._output(job)
             output.rehearse([item.picture for item in items])

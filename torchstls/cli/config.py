@@ -20,7 +20,7 @@ _PATHS = (
     "calibration",
     "save_calibration",
 )
-_LISTS = ("bounds", "psf_sampling")
+_LISTS = ("bounds", "psf_sampling", "psf_grid")
 
 
 def read(path: str, command: str, parser: argparse.ArgumentParser) -> dict[str, Any]:
@@ -55,12 +55,15 @@ def _convert(action: argparse.Action, value: Any, folder: Path) -> Any:
     items = value if isinstance(value, list) else [value]
     if action.nargs in ("+", "*"):
         return [_convert_one(action, item, folder) for item in items]
-    return _convert_one(action, ",".join(map(str, items)) if action.dest in _LISTS else value, folder)
+    is_list = action.dest in _LISTS and isinstance(value, list)
+    return _convert_one(action, ",".join(map(str, items)) if is_list else value, folder)
 
 
 def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
     if action.dest == "fused" and isinstance(value, bool):
         return "on" if value else "off"
+    if action.dest == "psf_grid" and isinstance(value, bool):
+        return () if value else None
     if type(value) not in (str, int, float):
         raise ValueError(f"expected a number or text, not {value!r}")
     text = str(value).strip()

@@ -1,4 +1,4 @@
-"""`torchstls demo`: two photographs that come with scikit-image, restored with no tuning."""
+"""`torchstls demo`: photographs that come with scikit-image, restored with no tuning."""
 
 import math
 from argparse import Namespace
@@ -14,6 +14,7 @@ from torchstls.cli.jobs import check_figure_name
 from torchstls.cli.ranks import choose_device
 from torchstls.io.colour import linear_to_srgb, srgb_to_linear
 from torchstls.operators.blurs import ValidBlur
+from torchstls.psf.support import lit_size
 from torchstls.restoration.restore import restore
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def run(options: Namespace) -> int:
     check_figure_name(path)
     if path.exists() and not (options.overwrite or _is_ours(path)):
         raise ValueError(f"{path} exists and is not the demo's; give another -o, or --overwrite")
-    rows = [_known_truth(device), _real_blur(device)]
+    rows = [_known_truth(device), _blind(device), _real_blur(device)]
     figure.save(path, rows, overwrite=path.exists(), creator=_CREATOR)
     console.say(f"The figure is in {path}")
     return 0
@@ -67,6 +68,29 @@ def _known_truth(device: torch.device) -> "Row":
         result.psf.squeeze().cpu().numpy(),
         "Simulated camera shake, restored from a noisy measurement of its PSF.",
         (f"Input, {before:.1f} dB", f"Result, {after:.1f} dB", *TITLES[2:]),
+    )
+
+
+def _blind(device: torch.device) -> "Row":
+    from skimage import data
+
+    from torchstls.cli.figure import Row
+
+    random, shake = torch.Generator().manual_seed(1), _camera_shake().T.flip(0)
+    scene = torch.from_numpy(data.coffee()).movedim(-1, 0)[:, 10:350, 80:525] / 255
+    blurred = ValidBlur(shake)(scene)
+    blurred += _NOISE * torch.randn(blurred.shape, generator=random)
+    result = restore(blurred.to(device))
+    console.say(
+        f"Camera shake, with no PSF: one of {'×'.join(map(str, lit_size(result.psf, 0.0)))} was found"
+    )
+    return Row(
+        blurred.movedim(0, -1).numpy(),
+        result.image.movedim(0, -1).cpu().numpy(),
+        shake.numpy(),
+        result.psf.cpu().numpy(),
+        "Simulated camera shake, restored with no PSF at all.",
+        ("Input", "Result", "True PSF, not given", "Found PSF"),
     )
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NoReturn, get_args
 
 import torchstls
-from torchstls.calibration.settings import Effort, Prior
-from torchstls.cli import blur, calibrations, config, console, demo, restore, values
+from torchstls.calibration.settings import Boundary, Effort, Prior
+from torchstls.cli import blur, config, console, demo, grids, restore, values
 from torchstls.io import formats
 from torchstls.io.checks import MAX_PIXELS
 
@@ -27,9 +27,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"torchstls {torchstls.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, summary, add_options, run in (
-        ("restore", "sharpen images, given a rough PSF", _restore_options, restore.run),
+        ("restore", "sharpen images, given a rough PSF or none", _restore_options, restore.run),
         ("blur", "blur images with a PSF", _blur_options, blur.run),
-        ("demo", "restore two bundled photographs and draw the result", _demo_options, demo.run),
+        ("demo", "restore three bundled photographs and draw the result", _demo_options, demo.run),
     ):
         command = commands.add_parser(
             name, help=summary, description=summary.capitalize().replace("psf", "PSF") + "."
@@ -51,8 +51,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     if not options.inputs and len(typed.psf or ()) == 2:  # `--psf psf.npy photo.png`
         options.inputs = [options.psf.pop()]
     for key, need in (("inputs", "an input, ahead of --psf"), ("psf", "--psf"), ("output", "-o")):
-        has_psf = key == "psf" and calibrations.is_a_file(getattr(options, "calibration", None))
-        if not (getattr(options, key) or has_psf):
+        if not (getattr(options, key) or (key, name) == ("psf", "restore")):
             command.error(f"{name} needs {need}")
     return options
 
@@ -151,10 +150,25 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="that of each tap of a PSF of sum 1; 0 trusts the PSF",
     )
+    add(
+        "--psf-size",
+        type=values.count,
+        metavar="N",
+        help="with no --psf, the most pixels that the blur spans (default: a fifth of the image, up to 127)",
+    )
+    add(
+        "--psf-grid",
+        type=grids.cells,
+        nargs="?",
+        const=(),
+        metavar="ROWS,COLUMNS",
+        help="the PSF varies: its planes or files cover the frame row by row, or stars are measured in so "
+        "many cells; a file of (rows, columns, h, w) needs no numbers",
+    )
     add("--weight", type=values.level, metavar="W", help="the weight of the image prior; more is smoother")
     add(
         "--boundary",
-        choices=("unknown", "periodic", "reflexive", "zero"),
+        choices=get_args(Boundary),
         default="unknown",
         help="what lies beyond the frame (default: unknown)",
     )

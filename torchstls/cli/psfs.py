@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchstls import psf as models
-from torchstls.cli import console, optics, sampling, stars
+from torchstls.cli import console, grids, optics, sampling, stars
 from torchstls.cli.inputs import matches
 from torchstls.io.checks import MAX_PIXELS
 from torchstls.io.picture import Picture
@@ -37,9 +37,10 @@ class Fit:
 
     picture: Picture
     taps: Tensor
-    """(frames, channels, *space), with one channel if all share it."""
+    """(frames, channels, *space), with one channel if all share it. The frames of a grid are its cells."""
     ndim: int
     notes: tuple[str, ...]
+    grid: tuple[int, ...] = ()
 
 
 def is_model(text: str, folder: Path = Path()) -> bool:
@@ -48,12 +49,12 @@ def is_model(text: str, folder: Path = Path()) -> bool:
     return bool(fits) and not (folder / text).is_file()
 
 
-def _maker(text: str) -> optics.Optical | stars.Extracted | None:
+def _maker(text: str, grid: tuple[int, ...] | None) -> optics.Optical | stars.Extracted | None:
     """What makes a PSF for each image, from its file's metadata or from its pixels."""
     name, _, numbers = text.lower().partition(":")
     if name in optics.MODELS and (name not in _MODELS or "=" in numbers or not numbers):
         return optics.Optical(text)
-    return stars.Extracted(text) if name in stars.NAMES else None
+    return stars.Extracted(text, grid) if name in stars.NAMES else None
 
 
 def padded_alike(psfs: Sequence[Tensor], ndim: int) -> list[Tensor]:
@@ -69,11 +70,26 @@ def padded_alike(psfs: Sequence[Tensor], ndim: int) -> list[Tensor]:
     return [functional.pad(psf, margins(psf)) for psf in psfs]
 
 
+class NoPsf:
+    """It takes the place of a `GivenPsf`, with one tap. Each image's PSF is then found from the image."""
+
+    def __init__(self, options: Namespace) -> None:
+        self.files, self._ndim = list[Path](), options.ndim
+        for key in ("psf_grid", "psf_sampling", "psf_frames", "psf_noise", "psf_part"):
+            if (value := getattr(options, key)) is not None and value is not False:
+                raise ValueError(f"--{key.replace('_', '-')} describes a PSF; give one with --psf")
+
+    def fit(self, picture: Picture, _: object) -> Fit:
+        ndim = self._ndim or (2 if "Y" in picture.axes else 1)
+        return Fit(picture.arranged(ndim), torch.ones((1,) * (ndim + 2)), ndim, ())
+
+
 class GivenPsf:
     """Reads or builds the PSF at once, so that a bad one stops the run before any image is touched."""
 
     def __init__(self, options: Namespace) -> None:
         self._ndim: int | None = options.ndim
+        self._grid: tuple[int, ...] | None = getattr(options, "psf_grid", None)
         self._frames: bool = options.psf_frames
         self._model = options.psf[0] if len(options.psf) == 1 and is_model(options.psf[0]) else None
         names = [] if self._model else options.psf
@@ -81,13 +97,15 @@ class GivenPsf:
         limit = MAX_TAPS if options.max_pixels == MAX_PIXELS else options.max_pixels
         self.pictures = [read_psf_picture(file, options.psf_part, limit) for file in self.files]
         from_files = [_taps(picture, options, len(self.files) > 1) for picture in self.pictures]
-        self._maker = _maker(self._model) if self._model else None
+        self._maker = _maker(self._model, self._grid) if self._model else None
         self._each = [_build(self._model, self._ndim)] if self._model and not self._maker else from_files
         self._sampling: tuple[float, ...] | None = options.psf_sampling
         if self._maker and self._sampling:
             raise ValueError(f"--psf {self._model} is made on the image's pixels; leave out --psf-sampling")
         self.is_measured = isinstance(self._maker, stars.Extracted)
         """Whether the PSF is clean, and better than any correction of it."""
+        if self._grid is not None and self._model and not self.is_measured:
+            raise ValueError(f"--psf {self._model} is the same over the frame; leave out --psf-grid")
 
     def fit(self, picture: Picture, light: stars.Light) -> Fit:
         sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
@@ -98,6 +116,8 @@ class GivenPsf:
             raise ValueError(
                 "it is a table of spectra; leave out --ndim 2, or give --axes YX if it is an image"
             )
+        if self._grid is not None:
+            return self._fit_grid(picture, light, sizes)
         if self._maker:
             ndim = self._ndim or (
                 1 if "Y" not in sizes else 3 if depth > 1 and self._maker.takes_volumes else 2
@@ -138,6 +158,19 @@ class GivenPsf:
         if self._model and max(taps.shape) > 8 * max(picture.pixels.shape[-ndim:]) + 1:
             raise ValueError(f"the PSF {self._model} is wider than the image; its numbers are in pixels")
         return Fit(picture, taps.reshape(*taps.shape[:2], *taps.shape[-ndim:]), ndim, notes + told)
+
+    def _fit_grid(self, picture: Picture, light: stars.Light, sizes: dict[str, int]) -> Fit:
+        if "Y" not in sizes or self._ndim not in (None, 2) or self._frames:
+            raise ValueError("--psf-grid is for planes, with one measurement of each PSF")
+        if self._maker:
+            taps, note = self._maker(picture.arranged(2), 2, light)
+            notes: tuple[str, ...] = (note,)
+        else:
+            each, notes = self._on_pixels_of(picture, 0)
+            taps = grids.arranged(torch.cat(padded_alike(each, 2)), self._grid or (), sizes["C"])
+            taps, told = sampling.resampled(taps, ((self._sampling or (1.0,)) * 2)[:2])
+            notes += told
+        return Fit(picture.arranged(2), taps.flatten(0, 1), 2, notes, tuple(taps.shape[:2]))
 
     def _on_pixels_of(self, picture: Picture, depth: int) -> tuple[list[Tensor], tuple[str, ...]]:
         """Each file's taps, resampled if its pixels are not the picture's, and notes that say so."""

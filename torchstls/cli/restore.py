@@ -21,12 +21,13 @@ from torchstls.cli.calibrations import Scale, Shared
 from torchstls.cli.command import Command, Item, Result, first_frame
 from torchstls.cli.jobs import Job
 from torchstls.cli.masks import Masks
-from torchstls.cli.psfs import GivenPsf, padded_alike
+from torchstls.cli.psfs import GivenPsf, NoPsf, padded_alike
 from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture, formats, srgb_to_linear
 from torchstls.io.atomic import check_places
 from torchstls.io.picture import from_array, mapped
 from torchstls.io.writing import Output
+from torchstls.psf.support import lit_size, resized
 from torchstls.restoration.restorer import Restorer
 from torchstls.solvers.deblur_net import DeblurNet
 
@@ -36,7 +37,7 @@ FUSE_ABOVE_VALUES = 1 << 28
 _JUST_BELOW = 1 - 1e-6
 """A clipped pixel must stay at its level or above, however the sRGB curve rounds the two."""
 
-_PASSED_ON = ("boundary", "psf_noise", "weight", "recenter", "effort")
+_PASSED_ON = ("boundary", "psf_noise", "weight", "recenter", "effort", "psf_size")
 
 
 def run(options: Namespace) -> int:
@@ -45,7 +46,13 @@ def run(options: Namespace) -> int:
 
 class RestoreCommand(Command):
     def __init__(self, options: Namespace) -> None:
-        psf = Shared.load(options) if calibrations.is_a_file(options.calibration) else GivenPsf(options)
+        psf: Shared | GivenPsf | NoPsf
+        if calibrations.is_a_file(options.calibration):
+            psf = Shared.load(options)
+        elif options.psf and options.psf_size:
+            raise ValueError("--psf-size bounds a PSF that is to be found; leave out that or --psf")
+        else:
+            psf = GivenPsf(options) if options.psf else NoPsf(options)
         # On a cluster the device is the workers', which this machine need not have.
         super().__init__(options, choose_device(options.device, here=not options.scheduler), psf)
         if isinstance(psf, GivenPsf) and psf.is_measured and options.psf_noise is None:
@@ -62,7 +69,7 @@ class RestoreCommand(Command):
         """Every rank, and a run that is resumed, calibrates on the same frame."""
         options, saved = self.options, self.options.save_calibration
         check_places([Path(saved)] if saved else [])
-        if isinstance(self.psf, GivenPsf) and (options.calibration or saved):
+        if not isinstance(self.psf, Shared) and (options.calibration or saved):
             try:
                 with console.about([first.source]):
                     self.psf = self._from_first_frame(first)
@@ -102,7 +109,8 @@ class RestoreCommand(Command):
                 raise ValueError("a Bayer frame's PSF is found at half its size; leave out --save-psf")
             output = Output(job.outputs["save_psf"])
             shapes = [item.picture.pixels.shape[: -item.ndim - 1] + item.taps.shape[1:] for item in items]
-            output.rehearse([_as_picture([torch.ones(shape) for shape in shapes], items[0], output)])
+            cells = (math.prod(items[0].grid),)
+            output.rehearse([_as_picture([torch.ones(cells + shape) for shape in shapes], items[0], output)])
         return items
 
     def is_lazy(self, job: Job) -> bool:
@@ -123,11 +131,16 @@ class RestoreCommand(Command):
         restorer, batch, mask = gathered = self._gathered(items)
         found = self._calibrate(items, *gathered)
         restored = restorer(batch, found, mask=mask)
-        psfs, results = with_rank(restored.psf.cpu(), batch.ndim), []
+        cells = restored.psf.flatten(0, 1) if items[0].grid else restored.psf[None]
+        psfs, results = torch.stack([with_rank(cell, batch.ndim) for cell in cells.cpu()], 1), []
         for n, image in enumerate(self.scatter(restored.image, items)):
             filled, given = (0 if x is None else int(x[n].count_nonzero()) for x in (restored.mask, mask))
             notes = report.notes(report.share(found, n), self.options.noise, filled - given)
-            results.append(Result(image, psfs[n % len(psfs)], notes))
+            psf = psfs[n % len(psfs)]
+            if isinstance(self.psf, NoPsf):
+                size = lit_size(psf.flatten(0, -items[0].ndim - 1).amax(0), 0.0)
+                psf, notes = resized(psf, size), (f"PSF of {'×'.join(map(str, size))} found", *notes)
+            results.append(Result(image, psf, notes))
         return results
 
     def _gathered(self, items: list[Item]) -> tuple[Restorer, Tensor, Tensor | None]:
@@ -141,11 +154,8 @@ class RestoreCommand(Command):
         """A warning names the file that it is about. One about the PSF alone is given once."""
         if isinstance(self.psf, Shared):
             return self.psf.found
-        taps = _taps(items[0]).to(
-            batch.device, torch.float64 if batch.dtype == torch.float64 else torch.float32
-        )
         with notices.collected() as said:
-            found = restorer.calibrate(batch, taps, mask=mask)
+            found = restorer.calibrate(batch, self._taps(items[0]), mask=mask)
         for message, part in said:
             if part is not None or message not in self._told:
                 self._told.add(message)
@@ -166,7 +176,13 @@ class RestoreCommand(Command):
         if "figure" in outputs:
             from torchstls.cli import figure
 
-            row = figure.Row.of(first.picture, results[0].image, first.taps[0], psfs[0], first.ndim)
+            row = figure.Row.of(
+                first.picture,
+                results[0].image,
+                first.taps[len(first.taps) // 2 * bool(first.grid)],
+                psfs[0][len(psfs[0]) // 2],
+                first.ndim,
+            )
             figure.save(outputs["figure"], [row], overwrite=overwrite)
         return line
 
@@ -176,7 +192,7 @@ class RestoreCommand(Command):
         if isinstance(self.psf, Shared):
             return self.psf.found
         pixels, settings = item.picture.pixels, self._settings(item)
-        return dask.calibrate(pixels, _taps(item), mask=item.mask, device=self.device, **settings)
+        return dask.calibrate(pixels, self._taps(item), mask=item.mask, device=self.device, **settings)
 
     def _restore_lazily(self, item: Item) -> str:
         from torchstls.integrations import dask
@@ -201,7 +217,8 @@ class RestoreCommand(Command):
         )
         return {name: getattr(options, name) for name in _PASSED_ON} | {
             "ndim": item.ndim,
-            "psf_frames": len(item.taps) > 1,
+            "psf_frames": len(item.taps) > 1 and not item.grid,
+            "psf_grid": bool(item.grid),
             "noise": options.noise and options.noise.for_restore(channels, item.ndim),
             "bounds": options.bounds and tuple(map(as_light, options.bounds)),
             "saturation": as_light(high * _JUST_BELOW) if high and white else high,
@@ -210,15 +227,17 @@ class RestoreCommand(Command):
             "fused": self.fused,
         }
 
-
-def _taps(item: Item) -> Tensor:
-    """The PSF with an axis for its frames, and one for its channels, only where it has several."""
-    return item.taps.squeeze((0, 1))
+    def _taps(self, item: Item) -> Tensor | None:
+        """The PSF with an axis for its frames, and one for its channels, only where it has several."""
+        if isinstance(self.psf, NoPsf):
+            return None
+        return item.taps.squeeze(1).unflatten(0, item.grid) if item.grid else item.taps.squeeze((0, 1))
 
 
 def _as_picture(psfs: Sequence[Tensor], item: Item, output: Output) -> Picture:
-    """The chips' PSFs in a form that --psf reads back. A format of photographs has the peak as white."""
-    psf = torch.stack(padded_alike(psfs, item.ndim))
+    """The chips' or cells' PSFs in a form that --psf reads back. A format of photographs has the peak as
+    white."""
+    psf = torch.cat(padded_alike(psfs, item.ndim))
     axes = zip("Q" + item.picture.axes, psf.shape, strict=True)
     kept = [(axis, n) for axis, n in axes if n > 1 or axis in "YX"]
     taps = (psf / psf.max() if output.kind.types else psf).reshape([n for _, n in kept])

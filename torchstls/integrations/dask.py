@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torchstls._arrays import to_tensor, working_type
 from torchstls._tensors import Shape, check_count
 from torchstls.calibration import notices
-from torchstls.calibration.calibrate import calibrate_batch, given_psf, joined
+from torchstls.calibration.calibrate import calibrate_batch, given_psf, joined, shape_of
 from torchstls.calibration.inputs import Batch, is_map, unpack
 from torchstls.calibration.record import Calibration, Choice, Estimates
 from torchstls.calibration.settings import Boundary, Settings
@@ -55,7 +55,7 @@ Found = tuple[Estimates, tuple[Choice, ...]]
 
 def restore(
     image: Any,
-    psf: Any,
+    psf: Any = None,
     *,
     boundary: Boundary = "unknown",
     ndim: int = 2,
@@ -74,8 +74,8 @@ def restore(
 
     Args:
         image: A Dask or Zarr array, or anything else that Dask can slice, with axes as in `ts.restore`.
-        psf: In memory, as in `ts.restore`; or a `Calibration`, and then nothing is read until it is computed.
-        boundary, ndim, bounds, fused: As in `ts.restore`.
+        psf: In memory or None, as in `ts.restore`; or a `Calibration`, and then nothing is read until it is
+            computed. boundary, ndim, bounds, fused: As in `ts.restore`.
         mask: True at bad pixels. It broadcasts to the image, and may be lazy too.
         tile: About how many pixels one task restores along each axis of space.
         overlap: How far a tile reaches into its neighbours. By default the first image is calibrated now to
@@ -111,16 +111,17 @@ def restore(
 
 
 def calibrate(
-    image: Any, psf: Any, *, mask: Any = None, device: torch.device | str = "cpu", **settings: Any
+    image: Any, psf: Any = None, *, mask: Any = None, device: torch.device | str = "cpu", **settings: Any
 ) -> Calibration:
     """What `ts.Restorer(**settings).calibrate` finds, computed now by Dask. `restore` takes it as its PSF."""
     job, layers = _Job.of(image, psf, mask, Settings(**settings), torch.device(device))
     found, apart = _told(_calibrations(job, layers).compute()), job.shape[-1]
-    groups: Any = [((), list(range(k * apart, (k + 1) * apart))) for k in range(len(found))]
     batch = Batch.of(
         outline(layers[0]).reshape(*job.lead, *layers[0].shape[-job.ndim :]), job.ndim, job.psf_lead
     )
-    return joined(batch, groups, {k * apart: each for k, each in enumerate(found)}, job.psf_shape)
+    return joined(
+        batch, [(range(k * apart, (k + 1) * apart), *each) for k, each in enumerate(found)], job.psf_shape
+    )
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,8 @@ class _Job:
     device: torch.device
     shape: Shape
     lead: Shape
-    """These two are the whole `Batch`'s."""
+    size: Shape
+    """These three are the whole `Batch`'s."""
     psf_shape: Shape
     taps: Tensor | None
     each: dict[str, Tensor]
@@ -160,8 +162,9 @@ class _Job:
                 settings = replace(settings, noise=to_tensor(np.asarray(noise)))
         deviation = None if deviation is None else as_lazy(deviation)
 
-        taps = None if isinstance(psf, Calibration) else given_psf(psf, settings).detach().cpu()
-        psf_shape = psf._psf_shape if taps is None else tuple(taps.shape)
+        taps = None if isinstance(psf, Calibration) else given_psf(psf, settings)
+        taps = None if taps is None else taps.detach().cpu()
+        psf_shape = psf._psf_shape if isinstance(psf, Calibration) else shape_of(taps, settings)
         stated = None if deviation is None else outline(deviation)
         batch = Batch.of(outline(pixels), ndim, psf_shape[:-ndim], list(map(outline, masks)), stated)
         bad = reduce(da.logical_or, [x != 0 for x in masks]) if masks else da.zeros_like(pixels, dtype=bool)
@@ -178,13 +181,15 @@ class _Job:
             if not isinstance(value := getattr(settings, name), nn.Module)
             and (values := batch.each(name, value, like)) is not None
         }
-        if taps is None:
+        if isinstance(psf, Calibration):
             found = spread(psf.to("cpu"), batch, ndim)
             for k, at in enumerate(range(0, len(batch.image), apart)):
                 known[k] = found._estimates.of(range(at, at + apart)), found._choices[at : at + apart]
         with torch.device("cpu"):
             restorer = Restorer(**vars(settings))
-        return _Job(restorer, device, batch.shape, batch.lead, psf_shape, taps, each, known), layers
+        return _Job(
+            restorer, device, batch.shape, batch.lead, batch.size, psf_shape, taps, each, known
+        ), layers
 
     @property
     def ndim(self) -> int:
@@ -256,7 +261,7 @@ class _Unread:
 
 def _calibrate(job: _Job, tell: bool, number: np.ndarray, *blocks: Any) -> np.ndarray:
     k, result = number.item(), np.empty(number.shape, object)
-    if k in job.known or job.taps is None:
+    if k in job.known:
         result.flat[0] = job.known[k], []
         return result
     index = tuple(map(int, np.unravel_index(k, job.shape[:-1])))
@@ -265,8 +270,9 @@ def _calibrate(job: _Job, tell: bool, number: np.ndarray, *blocks: Any) -> np.nd
         blocks = tuple(layer[place] for layer in blocks[0].layers)
     restorer, own = job.placed(), {name: float(values[k]) for name, values in job.each.items()}
     settings = replace(with_noise_at(restorer.settings, place), **own)  # type: ignore[arg-type]
+    taps = cut(job.taps, (*place, *[slice(None)] * (2 * settings.psf_grid)))
     with notices.collected() as said:
-        found = calibrate_batch(job.batch(blocks), cut(job.taps, place), settings, restorer.network).to("cpu")
+        found = calibrate_batch(job.batch(blocks), taps, settings, restorer.network).to("cpu")
     messages = [
         f"image {list(index)}: " * (math.prod(job.shape[:-1]) > 1) + notice.message for notice in said
     ]
@@ -294,11 +300,11 @@ def _restore_tile(
     else:
         each = (channels, *[slice(None)] * job.ndim)
         estimates = Estimates(*(cut(x, each) if x.ndim == job.ndim + 2 else x for x in estimates))
-    estimates, alone = Estimates(*(x.to(job.device) for x in estimates)), tuple(span.alone for span in tile)
+    estimates = Estimates(*(x.to(job.device) for x in estimates))
     if bounds := restorer.settings.bounds:
         low, high = (cut(side, (*place, *[slice(None)] * job.ndim)) for side in bounds)
         restorer.settings = replace(restorer.settings, bounds=(low, high))
     batch = job.batch([to_tensor(block).to(job.device) for block in blocks])
-    restored = restorer._solve(batch, estimates, choices, alone)[0].numpy(force=True)
-    core: Any = (..., *(span.place for span in alone))
+    restored = restorer._solve(batch, estimates, choices, (tile, job.size))[0].numpy(force=True)
+    core: Any = (..., *(span.core for span in tile))
     return restored[core].copy()

@@ -1,9 +1,12 @@
-"""What all convolutions share, and the plan that applies any of them by FFT."""
+"""What all blurs share, and the plan that applies any convolution by FFT."""
+
+from abc import abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import space
+from torchstls._tensors import power, space
 from torchstls.operators.frame import Frame
 from torchstls.operators.gram import shift_gram
 from torchstls.operators.plan import Diagonal, Plan, peak_of
@@ -11,8 +14,8 @@ from torchstls.transforms.padding import Boundary, extend, fold
 from torchstls.transforms.spectral import Fourier
 
 
-class ConvolutionPlan(Plan):
-    """Convolution with `taps` in a `Frame`. Regularizers follow `boundary`, by default the frame's."""
+class BlurPlan(Plan):
+    """A blur B on the periodic grid of a `Frame`. Regularizers follow `boundary`, by default the frame's."""
 
     def __init__(self, taps: Tensor, frame: Frame, boundary: Boundary | None = None) -> None:
         super().__init__()
@@ -20,10 +23,65 @@ class ConvolutionPlan(Plan):
         self.shape, self.out_shape, self.tap_shape = frame.shape, frame.out_shape, frame.tap_shape
         self.fourier = Fourier(frame.grid)
 
+    @abstractmethod
+    def spread(self, spectrum: Tensor) -> Tensor:
+        """Bx on the whole grid, from the spectrum of x."""
+
+    @abstractmethod
+    def gather(self, y: Tensor) -> Tensor:
+        """The spectrum of Bᵀy."""
+
+    @property
+    @abstractmethod
+    def response(self) -> Tensor:
+        """The power that B passes at each frequency, as a mean over the frame."""
+
+    @property
+    @abstractmethod
+    def psf(self) -> Tensor:
+        """A PSF with that response."""
+
+    @abstractmethod
+    def regrouped(self, regroup: Callable[[Tensor], Tensor]) -> "BlurPlan":
+        """For images whose leading axes were rearranged by this function, which keeps the last two."""
+
+    def solve(self, spectrum: Tensor, stiffness: Tensor) -> Tensor:
+        """The spectrum of (BᵀB + S)⁻¹x, from that of x and the eigenvalues of S."""
+        return spectrum * (self.response + stiffness).reciprocal()
+
+    def guess(self, y: Tensor) -> Tensor:
+        before = tuple(int((n - m) / 2) for n, m in zip(self.shape, self.out_shape, strict=True))
+        return extend(y, before, self.shape, "reflexive")
+
+
+class ConvolutionPlan(BlurPlan):
+    """Convolution with `taps`."""
+
     @property
     def spectrum(self) -> Tensor:
         """The eigenvalues of the periodic convolution on the frame's grid."""
         return self.memo("spectrum", lambda: self.fourier.eigenvalues(self.taps, self.frame.grid_center))
+
+    @property
+    def conjugate(self) -> Tensor:
+        return self.memo("conjugate", lambda: self.spectrum.conj().resolve_conj())
+
+    @property
+    def response(self) -> Tensor:
+        return self.memo("power", lambda: power(self.spectrum))
+
+    def spread(self, spectrum: Tensor) -> Tensor:
+        return self.fourier.inverse(spectrum * self.spectrum)
+
+    def gather(self, y: Tensor) -> Tensor:
+        return self.fourier.forward(y) * self.conjugate
+
+    @property
+    def psf(self) -> Tensor:
+        return self.taps
+
+    def regrouped(self, regroup: Callable[[Tensor], Tensor]) -> BlurPlan:
+        return self.with_taps(regroup(self.taps))
 
     def with_taps(self, taps: Tensor) -> "ConvolutionPlan":
         return FourierPlan(taps, self.frame, self.boundary)
@@ -51,10 +109,6 @@ class ConvolutionPlan(Plan):
     def peak_power(self) -> Tensor:
         eigenvalues = self.spectrum if self.diagonal is None else self.diagonal.eigenvalues
         return self.memo("peak", lambda: peak_of(eigenvalues, len(self.shape)))
-
-    def guess(self, y: Tensor) -> Tensor:
-        before = tuple(int((n - m) / 2) for n, m in zip(self.shape, self.out_shape, strict=True))
-        return extend(y, before, self.shape, "reflexive")
 
 
 class FourierPlan(ConvolutionPlan):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchstls._tensors import Shape
-from torchstls.transforms.padding import Boundary, extend, fast_size, fold
+from torchstls.transforms.padding import Boundary, extend, fast_size, fold, unfold
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,13 @@ class Frame:
 
     @staticmethod
     def fit(shape: Shape, out_shape: Shape, tap_shape: Shape, center: Shape, boundary: Boundary) -> "Frame":
-        before, grid, overhangs = [], [], False
+        before, grid, overhangs, is_mirrored = [], [], False, boundary in ("reflexive", "antireflexive")
         for n, m, k, c in zip(shape, out_shape, tap_shape, center, strict=True):
             left, right = max(k - 1 - c, 0), max(m + c - n, 0)
             overhangs = overhangs or left + right > 0
-            before.append(left if boundary == "reflexive" else 0)
+            before.append(left if is_mirrored else 0)
             # Zeros after the image also serve, by wrapping round, as the zeros before it.
-            margin = left + right if boundary == "reflexive" else max(left, right)
+            margin = left + right if is_mirrored else max(left, right)
             grid.append(n if boundary == "periodic" else fast_size(max(n + margin, m)))
         return Frame(shape, out_shape, tap_shape, center, boundary, tuple(before), tuple(grid), overhangs)
 
@@ -56,6 +56,10 @@ class Frame:
 
     def fold(self, grid: Tensor) -> Tensor:
         return fold(grid, self.before, self.shape, self.boundary)
+
+    def nearest(self, grid: Tensor) -> Tensor:
+        """The image whose extension is nearest to `grid`."""
+        return unfold(grid, self.before, self.shape, self.boundary)
 
     def image(self, grid: Tensor) -> Tensor:
         """The part of the grid that is the image itself."""

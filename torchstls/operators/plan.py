@@ -16,7 +16,7 @@ from torchstls.transforms.spectral import Transform
 _Value = TypeVar("_Value")
 
 UNCORRECTABLE = (
-    "only a built-in blur has a PSF that a solver can correct. Trust this operator with "
+    "only a built-in blur with one PSF can be corrected by a solver. Trust this operator with "
     "psf_weight=math.inf in ADMM, or use SFISTA, and learn its parameters through the solver's gradient"
 )
 

@@ -1,4 +1,4 @@
-"""The blur of an image that is mirrored at its edges."""
+"""The blurs of an image that is mirrored at its edges."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from torchstls.operators.convolution import ConvolutionPlan, FourierPlan
 from torchstls.operators.frame import Frame
 from torchstls.operators.plan import Diagonal, Plan
 from torchstls.transforms.padding import extend
-from torchstls.transforms.spectral import Cosine
+from torchstls.transforms.spectral import Cosine, Sine, Transform
 
 
 class ReflexiveBlur(Blur):
@@ -59,6 +59,30 @@ class ReflexiveBlur(Blur):
         super().__setstate__(state)
 
 
+class AntireflexiveBlur(Blur):
+    """The image is turned about its edge pixels: `numpy.pad(mode="reflect", reflect_type="odd")`.
+
+    Slopes go on past the frame, so a smooth scene rings less than under `ReflexiveBlur`, and a rough or noisy
+    edge more. The direct solvers take a symmetric PSF, and measure every norm in `Sine`'s coefficients.
+
+    >>> AntireflexiveBlur(torch.ones(3), ndim=1)(torch.tensor([1.0, 2.0, 3.0])).round()
+    tensor([3., 6., 9.])
+    """
+
+    def _plan(self, taps: Tensor, shape: Shape) -> Plan:
+        frame = Frame.fit(shape, shape, self._space(taps.shape), self._center_of(taps), "antireflexive")
+        return FourierPlan(taps, frame, "reflexive")
+
+    def _diagonal_plan(self, taps: Tensor, shape: Shape) -> Plan:
+        if min(shape) < 3:
+            raise ValueError(
+                f"a direct solver needs 3 pixels along each axis of an AntireflexiveBlur, not {shape}"
+            )
+        even, center = _symmetric_part(taps, self._center_of(taps))
+        frame = Frame.fit(shape, shape, self._space(even.shape), center, "antireflexive")
+        return _EvenPlan(even, frame, Sine(shape), is_symmetric(taps, self._center_of(taps)))
+
+
 def _look_again(*_: object) -> None:
     """Pickles of format 0.1 name this as a hook."""
 
@@ -69,7 +93,7 @@ def reflexive_plan(taps: Tensor, center: Shape, shape: Shape, symmetric: bool | 
     if symmetric is not False:
         taps, center = _symmetric_part(taps, center)
     frame = Frame.fit(shape, shape, tuple(taps.shape[-len(shape) :]), center, "reflexive")
-    return FourierPlan(taps, frame) if symmetric is False else _CosinePlan(taps, frame, exact)
+    return FourierPlan(taps, frame) if symmetric is False else _EvenPlan(taps, frame, Cosine(shape), exact)
 
 
 def is_symmetric(taps: Tensor, center: Shape) -> Tensor:
@@ -93,13 +117,14 @@ def _symmetric_part(taps: Tensor, center: Shape) -> tuple[Tensor, Shape]:
     return taps, middle
 
 
-class _CosinePlan(ConvolutionPlan):
+class _EvenPlan(ConvolutionPlan):
+    """Under `Sine` it serves only the direct solvers, which never take its adjoint."""
+
     diagonal: Diagonal
 
-    def __init__(self, taps: Tensor, frame: Frame, exact: Tensor | None) -> None:
-        super().__init__(taps, frame)
-        cosine = Cosine(frame.shape)
-        self.diagonal = Diagonal(cosine, cosine.eigenvalues(taps, frame.center), exact)
+    def __init__(self, taps: Tensor, frame: Frame, transform: Transform, exact: Tensor | None) -> None:
+        super().__init__(taps, frame, "reflexive")
+        self.diagonal = Diagonal(transform, transform.eigenvalues(taps, frame.center), exact)
 
     def apply(self, x: Tensor) -> Tensor:
         return self.diagonal.transform.filter(x, self.diagonal.eigenvalues)

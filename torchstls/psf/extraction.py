@@ -37,9 +37,21 @@ _PRIOR = (1e-6, 1e3)
 """The range of the harmonics' prior variance, over the mean's, in which float32 can solve for them."""
 _UNLIKE = 0.25
 """Sources that typically differ from their mean by this share of its norm are no images of one PSF."""
+_FIRST, _LARGEST, _WIDTHS = 25, 101, 5
+"""Unless its size is given, a PSF has from 25 to 101 taps a side, and holds five full widths at half
+maximum."""
+_WIDENING = 1.4
+"""A cell of a grid with too few sources looks this much further, as often as it must."""
 
 
-def extract(image: Any, size: int | Sequence[int], *, ndim: int = 2, mask: Any = None) -> Tensor:
+def extract(
+    image: Any,
+    size: int | Sequence[int] | None = None,
+    *,
+    ndim: int = 2,
+    mask: Any = None,
+    grid: Sequence[int] | None = None,
+) -> Tensor:
     """The PSF that the stars or beads in `image` show. It is non-negative, sums to 1, and is centred.
 
     Sources that are saturated, crowded, extended, one pixel wide or at the edge are left out. The rest are
@@ -49,7 +61,11 @@ def extract(image: Any, size: int | Sequence[int], *, ndim: int = 2, mask: Any =
         image: A tensor or array in any units, on any smooth background. Each image along the axes before the
             last `ndim` gives its own PSF.
         size: The PSF's taps, or those along each axis: at least four times its full width at half maximum.
+            By default it is found.
         mask: True at bad pixels. Those that are NaN, infinite or masked in a NumPy array are bad anyway.
+        grid: (rows, columns) gives a PSF for each of so many equal cells, along two new first axes, as
+            `restore` takes them with `psf_grid=True`. A cell with fewer than three sources borrows from its
+            surroundings.
 
     >>> sky = torch.zeros(128, 128)
     >>> sky[20::30, 20::30] = 5000
@@ -59,15 +75,10 @@ def extract(image: Any, size: int | Sequence[int], *, ndim: int = 2, mask: Any =
     """
     check_choice("ndim", ndim, (1, 2, 3))
     pixels = to_tensor(as_array(image, "image", ndim))
-    shape = tuple(check_count("size", n) for n in (size if isinstance(size, Sequence) else [size] * ndim))
-    if len(shape) != ndim or min(shape) < _SMALLEST:
-        raise ValueError(
-            f"size must be one number or {ndim}, as ndim is, each at least {_SMALLEST}, not {size}"
-        )
-    if any(k > n for k, n in zip(shape, pixels.shape[-ndim:], strict=True)):
-        raise ValueError(
-            f"a PSF of size {shape} is larger than the image, which ends in {tuple(pixels.shape[-ndim:])}"
-        )
+    shape = None if size is None else _checked(size, tuple(pixels.shape[-ndim:]))
+    cells = () if grid is None else tuple(check_count("a side of the grid", n) for n in grid)
+    if grid is not None and (ndim, len(cells)) != (2, 2):
+        raise ValueError(f"a grid is (rows, columns) and needs ndim=2, but got {grid} with ndim={ndim}")
     bad = ~pixels.isfinite()
     for given in (mask, np.ma.getmask(image) if isinstance(image, np.ma.MaskedArray) else None):
         if given is not None:
@@ -79,14 +90,72 @@ def extract(image: Any, size: int | Sequence[int], *, ndim: int = 2, mask: Any =
             bad = bad | flags
     stack = pixels.masked_fill(bad, torch.nan).reshape(-1, *pixels.shape[-ndim:])
     with no_autocast(stack):
-        psfs = list(map(_extract, stack / unit_of(stack.nan_to_num(0)), itertools.repeat(shape)))
-    return torch.stack(psfs).view(*pixels.shape[:-ndim], *shape)
+        images = stack / unit_of(stack.nan_to_num(0))
+        psfs = [of_field(one, shape) for one in images]
+        if cells:
+            psfs = [_on_grid(one, psf, cells) for one, psf in zip(images, psfs, strict=True)]
+    shape = tuple(max(psf.shape[axis] for psf in psfs) for axis in space(ndim))
+    found = torch.stack([resized(psf, shape) for psf in psfs], len(cells))
+    return found.view(*cells, *pixels.shape[:-ndim], *shape)
 
 
-def _extract(image: Tensor, size: Shape) -> Tensor:
+def _checked(size: int | Sequence[int], image: Shape) -> Shape:
+    shape = tuple(
+        check_count("size", n) for n in (size if isinstance(size, Sequence) else [size] * len(image))
+    )
+    if len(shape) != len(image) or min(shape) < _SMALLEST:
+        raise ValueError(
+            f"size must be one number or {len(image)}, as ndim is, each at least {_SMALLEST}, not {size}"
+        )
+    if any(k > n for k, n in zip(shape, image, strict=True)):
+        raise ValueError(f"a PSF of size {shape} is larger than the image, which ends in {image}")
+    return shape
+
+
+def of_field(image: Tensor, size: Shape | None, strict: bool = False) -> Tensor:
+    """For one image with NaN at its bad pixels."""
+    if size is not None:
+        return _extract(image, size, strict)
+
+    psf = _extract(image, size := _checked(first_size(image.shape), image.shape), strict)
+    profiles = (psf.movedim(axis, 0).unsqueeze(-1).flatten(1).amax(1) for axis in range(psf.ndim))
+    wanted = _bounded([max(_WIDTHS * int((x > x.max() / 2).sum()), len(x)) for x in profiles], image.shape)
+    return psf if wanted == size else _extract(image, wanted, strict)
+
+
+def first_size(image: Shape) -> Shape:
+    return _bounded([_FIRST] * len(image), image)
+
+
+def _bounded(sides: Sequence[int], image: Shape) -> Shape:
+    return tuple(min(k | 1, _LARGEST, n - 1 | 1) for k, n in zip(sides, image, strict=True))
+
+
+def _on_grid(image: Tensor, whole: Tensor, cells: Shape) -> Tensor:
+    """(rows, columns, *size). The last resort of a cell is the PSF of the `whole` image."""
+
+    def of_cell(cell: Shape, reach: float = 0.5) -> Tensor:
+        window = tuple(
+            slice(
+                max(round((k + 0.5 - reach) * n / count) - side // 4, 0),
+                round((k + 0.5 + reach) * n / count) + side // 4,
+            )
+            for k, count, n, side in zip(cell, cells, image.shape, whole.shape, strict=True)
+        )
+        if image[window].shape == image.shape:
+            return whole
+        try:
+            return _extract(image[window], tuple(whole.shape), strict=True)
+        except ValueError:
+            return of_cell(cell, reach * _WIDENING)
+
+    return torch.stack(list(map(of_cell, itertools.product(*map(range, cells))))).unflatten(0, cells)
+
+
+def _extract(image: Tensor, size: Shape, strict: bool) -> Tensor:
     frame = tuple(n + 2 * (_LOBES + math.ceil(_SKY * n)) for n in size)
     inner = tuple(n - 2 * _LOBES for n in frame)
-    sources = find(image, size, frame)
+    sources = find(image, size, frame, strict)
     mean, noise = _combined(resized(_aligned(sources), inner), sources)
     light = without_neighbours(mean - background(mean, noise, certain=True), noise)
     psf = resized(significant(light, noise), size)

@@ -80,10 +80,10 @@ class _NoneLeft(Exception):
     pass
 
 
-def find(image: Tensor, size: Shape, frame: Shape) -> Sources:
+def find(image: Tensor, size: Shape, frame: Shape, strict: bool) -> Sources:
     """The unsaturated, lone point sources of `image`, in which NaN marks bad pixels, on stamps of `frame`.
 
-    They are sought at the scale that finds the most.
+    They are sought at the scale that finds the most. Very few draw a warning, or if `strict` an error.
     """
     found, failures, lateral = [], [], min(size[-2:])
     for octave in range(int(math.log2(max(_WIDEST * lateral, 1))) + 1):
@@ -97,11 +97,11 @@ def find(image: Tensor, size: Shape, frame: Shape) -> Sources:
     if not found:
         raise ValueError(f"the image has no star or bead that shows its PSF: {max(failures)[1]}")
     sources, census = max(found, key=lambda pair: len(pair[0].stamps))
-    if len(sources.stamps) < _FEW and census.peaks > _FEW**2:
-        count = len(sources.stamps)
-        warnings.warn(
-            f"the PSF rests on only {count} of the sources, and may be wrong: {census}", stacklevel=4
-        )
+    if (count := len(sources.stamps)) < _FEW and (strict or census.peaks > _FEW**2):
+        message = f"the PSF rests on only {count} of the sources, and may be wrong: {census}"
+        if strict:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=5)
     return sources
 
 

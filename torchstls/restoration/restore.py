@@ -15,7 +15,7 @@ from torchstls.solvers.core.call import Bounds
 
 def restore(
     image: Any,
-    psf: Any,
+    psf: Any = None,
     *,
     boundary: Boundary = "unknown",
     ndim: int = 2,
@@ -32,6 +32,8 @@ def restore(
     effort: Effort = "normal",
     saturation: float | None = None,
     defects: bool = True,
+    psf_size: int | None = None,
+    psf_grid: bool = False,
 ) -> Restoration:
     """Deblur `image` from a rough `psf`, estimating whatever is None. For gradients, use a `Restorer`.
 
@@ -40,7 +42,8 @@ def restore(
             channels, and earlier ones are independent images. The result is float32, or float64 for float64.
             The mask of a NumPy masked array counts, and so do the mask and uncertainty of a `CCDData`.
         psf: In any units, and as noisy as it was measured. Its leading axes broadcast against the image's.
-            Or a `Calibration`, and then nothing is estimated.
+            Or a `Calibration`, and then nothing is estimated. With None it is found from the image's edges or
+            stars, and an image that is sharp already comes back as it is, with a warning.
         boundary: What lies beyond the frame. For a photograph that is "unknown".
         noise: The deviation of the image's noise, a map of it, or a model from `ts.noise`.
         psf_noise: The deviation on each tap of the PSF, scaled to sum 1. With 0 the PSF is used as it is.
@@ -58,6 +61,9 @@ def restore(
         effort: "fast", "normal" or "best": time against quality.
         saturation: The level at which the data are clipped. By default it is found, if there is one.
         defects: Look for hot pixels, particle tracks and dead columns, and fill them in.
+        psf_size: The most taps along a side of a PSF that is to be found: by default a fifth of the image,
+            up to 127.
+        psf_grid: The PSF's first two axes are a grid over the frame, as in `VaryingBlur`.
 
     >>> sharp = torch.rand(24, 24).kron(torch.ones(5, 5))
     >>> blurred = ts.ReflexiveBlur(ts.psf.disk(3.0))(sharp) + 0.01 * torch.randn(120, 120)
@@ -72,22 +78,24 @@ def restore(
 
 def correct_psf(
     image: Any,
-    psf: Any,
+    psf: Any = None,
     *,
     ndim: int = 2,
     psf_noise: Scalar | None = None,
     mask: Any = None,
     psf_sampling: float | Sequence[float] | None = None,
+    psf_size: int | None = None,
+    psf_grid: bool = False,
 ) -> Tensor:
-    """The PSF that `restore` would use: cleaned, denoised, and corrected where `image` shows it is wrong.
+    """The PSF that `restore` would use: cleaned and corrected by `image`, or with no `psf` found from it.
 
     >>> blurred = ts.ValidBlur(ts.psf.motion(11.0, 30.0, 21))(torch.rand(32, 32).kron(torch.ones(4, 4)))
     >>> found = correct_psf(blurred, ts.psf.motion(11.0, 40.0, 21))
     >>> bool((found - ts.psf.motion(11.0, 30.0, 21)).norm() < found.norm() / 3)
     True
     """
-    restorer = _restorer_for(image, ndim=ndim, psf_noise=psf_noise, mask=mask, psf_sampling=psf_sampling)
-    return restorer.calibrate(image, psf).psf
+    settings = {name: value for name, value in locals().items() if name not in ("image", "psf")}
+    return _restorer_for(image, **settings).calibrate(image, psf).psf
 
 
 def _restorer_for(image: Any, **settings: Any) -> Restorer:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._arrays import device_of, working_type
-from torchstls._tensors import broadcasts, no_autocast, space
+from torchstls._tensors import Shape, broadcasts, no_autocast, space
 from torchstls.calibration.calibrate import calibrate, given_psf
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.record import Calibration, Choice, Estimates
@@ -35,7 +35,7 @@ class Restoration:
 
     image: Tensor
     psf: Tensor
-    """The PSF that was used. It sums to 1, and has the given size unless it had to grow."""
+    """The PSF that was used. It sums to 1, and has the given size unless it had to grow. A grid stays one."""
     noise: Tensor
     """The deviation of the image's noise where it has detail, in the image's units."""
     psf_noise: Tensor
@@ -79,13 +79,14 @@ class Restorer(nn.Module):
         elif chosen.ndim == 2 and chosen.prior in ("auto", "learned"):
             self.network = DeblurNet(fused=chosen.fused)
 
-    def calibrate(self, image: Any, psf: Any, *, mask: Any = None) -> Calibration:
+    def calibrate(self, image: Any, psf: Any = None, *, mask: Any = None) -> Calibration:
         """Estimate the noise, correct the PSF, and choose the prior and its strength. No gradient flows."""
         self._check_device(image)
         return calibrate(image, psf, mask, self.settings, self.network)
 
-    def forward(self, image: Any, psf: Any, *, mask: Any = None) -> Restoration:
-        """Restore `image` from a rough `psf`, or from a `Calibration` with no read from the device."""
+    def forward(self, image: Any, psf: Any = None, *, mask: Any = None) -> Restoration:
+        """Restore `image` from a rough `psf` or none, or from a `Calibration` with no read from the
+        device."""
         self._check_device(image)
         found = (
             psf if isinstance(psf, Calibration) else self._linked(self.calibrate(image, psf, mask=mask), psf)
@@ -116,26 +117,38 @@ class Restorer(nn.Module):
         )
 
     def _solve(
-        self, batch: Batch, estimates: Estimates, choices: tuple[Choice, ...], only: tiles.Tile | None = None
+        self,
+        batch: Batch,
+        estimates: Estimates,
+        choices: tuple[Choice, ...],
+        only: tuple[tiles.Tile, Shape] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Tile by tile, so that memory holds the image, the result, and one tile's work. Or `only` one."""
+        """Tile by tile, so that memory holds the image, the result, and one tile's work.
+
+        Or the batch holds `only` what one tile reads, of an image of the given size.
+        """
         boundary, device, dtype = self.settings.boundary, device_of(batch.image), working_type(batch.image)
         restored = torch.empty(batch.image.shape, dtype=dtype, device=device)
         filled = torch.empty(batch.image.shape, dtype=torch.bool, device=device)
         estimates = Estimates(*(x.to(dtype) if x.is_floating_point() else x for x in estimates))
-        method = Method(self.settings, self.network, self.log_strength.exp().to(dtype))
+        method = Method(
+            self.settings, self.network, self.log_strength.exp().to(dtype), only[1] if only else batch.size
+        )
         for parts in _alike(
             choices,
             max(tiles.PIXELS[2] // math.prod(batch.image.shape[1:]), 1) * (1 if restored.is_cpu else 8),
         ):
             size, index = choices[parts[0]].size, torch.tensor(parts, device=device)
-            for tile in (
-                [only] if only else tiles.cover(batch.size, tiles.margin_for(size), boundary == "periodic")
-            ):
+            cover = (
+                [only[0]] if only else tiles.cover(batch.size, tiles.margin_for(size), boundary == "periodic")
+            )
+            for tile in cover:
+                corner = tuple(span.first for span in tile)
+                tile = tuple(span.alone for span in tile) if only else tile
                 rim = None if boundary == "unknown" else tiles.rim(tile, size, device)
                 with no_autocast(restored):
                     pixels = batch.read(parts, [span.read for span in tile])
-                    results = method(pixels, rim, estimates.of(parts), [choices[k] for k in parts])
+                    results = method(pixels, rim, corner, estimates.of(parts), [choices[k] for k in parts])
                 place: Any = (index, slice(None), *(span.place for span in tile))
                 core: Any = (..., *(span.core for span in tile))
                 restored[place], filled[place] = (part[core] for part in results)
@@ -146,11 +159,13 @@ class Restorer(nn.Module):
         if not (isinstance(psf, Tensor) and psf.requires_grad and torch.is_grad_enabled()):
             return found
         estimates, ndim = found._estimates, self.settings.ndim
-        given = given_psf(psf, self.settings).to(estimates.psf)
-        given = given.expand(*found._shape, *given.shape[-ndim:]).reshape(-1, *given.shape[-ndim:])
-        given = moved(given, estimates.shift)
-        given = resized(given / given.sum(space(ndim), keepdim=True), tuple(estimates.psf.shape[1:]))
-        return replace(found, _estimates=estimates._replace(psf=estimates.psf + (given - given.detach())))
+        given, name = cast(Tensor, given_psf(psf, self.settings)), "grid" if self.settings.psf_grid else "psf"
+        used = getattr(estimates, name)
+        own = given.shape[1 - used.ndim :]
+        given = given.to(used).expand(*found._shape, *own).reshape(-1, *own[-ndim:])
+        given = moved(given, estimates.shift.repeat_interleave(len(given) // len(used), 0))
+        given = resized(given / given.sum(space(ndim), keepdim=True), used.shape[-ndim:]).reshape(used.shape)
+        return replace(found, _estimates=estimates._replace(**{name: used + (given - given.detach())}))
 
     def _check_device(self, image: Any) -> None:
         if (device := device_of(image)) != self.log_strength.device:

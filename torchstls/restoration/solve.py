@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import fitted
+from torchstls._tensors import Shape, fitted
 from torchstls.calibration import priors
 from torchstls.calibration.defects import find_defects, voids
 from torchstls.calibration.inputs import Pixels
 from torchstls.calibration.noise import Noise
-from torchstls.calibration.priors import Task
+from torchstls.calibration.priors import Field, Task
 from torchstls.calibration.record import Choice, Estimates
 from torchstls.calibration.settings import Settings
 from torchstls.calibration.stated import Layers
@@ -35,11 +35,14 @@ class Method:
     network: nn.Module | None
     strength: Tensor
     """A learned factor on the noise that the prior is told of."""
+    frame: Shape
+    """The size of the whole image."""
 
     def __call__(
-        self, pixels: Pixels, rim: Tensor | None, found: Estimates, choices: Sequence[Choice]
+        self, pixels: Pixels, rim: Tensor | None, corner: Shape, found: Estimates, choices: Sequence[Choice]
     ) -> tuple[Tensor, Tensor]:
-        """The restored tile, and where its pixels were filled in. Only the solver ignores the `rim`."""
+        """The restored tile at `corner`, and where its pixels were filled in. Only the solver ignores the
+        `rim`."""
         settings, (values, seen, deviation), ndim = self.settings, pixels, self.settings.ndim
         offset, unit = found.level * (settings.boundary != "zero"), found.contrast
         data, psf = (values - offset) / unit, resized(found.psf, choices[0].size)
@@ -65,6 +68,13 @@ class Method:
         noise = found.noise.mapped(offset, unit).raised(allowance / unit, strength)
         robust, sides = Layers.of(settings).robust, settings.bounds or (None, None)
         lower, upper = (None if side is None else fitted("a bound", side, unit.shape, unit) for side in sides)
+        field = None
+        if found.grid.numel():
+            field = Field(
+                resized(found.grid, choices[0].size),
+                data.new_tensor(corner).expand(len(data), -1),
+                self.frame,
+            )
         task = Task(
             data,
             seen if rim is None else seen & ~rim,
@@ -79,6 +89,7 @@ class Method:
             ),
             None if robust is None else robust.threshold,
             settings.fused,
+            field,
         )
         if choices[0].prior == "none":
             image = inpainted(values, seen, ndim)
@@ -127,4 +138,5 @@ def _apart(task: Task) -> Task:
         noise=Noise(*map(split, task.noise)),
         deviation=None if task.deviation is None else split(task.deviation),
         bounds=(lower, upper),
+        field=task.field and task.field.map(lambda x: x.repeat_interleave(channels, 0)),
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.operators.convolution import BlurPlan
 from torchstls.solvers.multiscale import Multiscale, Sources
 
 _STEPS = 40
@@ -28,9 +28,7 @@ class Separated(NamedTuple):
     seen: Tensor
 
 
-def separate_lamps(
-    data: Tensor, seen: Tensor, plan: ConvolutionPlan, variance: Tensor, high: Tensor
-) -> Separated:
+def separate_lamps(data: Tensor, seen: Tensor, plan: BlurPlan, variance: Tensor, high: Tensor) -> Separated:
     clipped = (data >= high) & seen
     solver = Multiscale(
         data, plan, seen, Sources((0.0,), (0.0,)), variance, data.new_zeros(()), clipped=clipped

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, power, root, space
-from torchstls.operators.convolution import ConvolutionPlan
+from torchstls._tensors import Shape, root, space
+from torchstls.operators.convolution import BlurPlan
 from torchstls.solvers.richardson_lucy import leap
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import blocks, enlarged, inpainted, shrunk, softened, windows
@@ -47,7 +47,7 @@ class Multiscale:
     def __init__(
         self,
         data: Tensor,
-        plan: ConvolutionPlan,
+        plan: BlurPlan,
         seen: Tensor,
         sources: Sources,
         variance: Tensor,
@@ -59,7 +59,7 @@ class Multiscale:
         self.plan, self.sign, self.clipped, ndim = plan, sources.sign, clipped, len(plan.shape)
         frame, fourier = plan.frame, plan.fourier
         data, gain = inpainted(self.sign * data, seen, ndim), gain * (self.sign > 0)
-        floor, mean = envelope(data, plan.tap_shape)
+        floor, mean = envelope(data, frame.tap_shape)
         floor = floor if limit is None else torch.maximum(floor, self.sign * limit)
         self.floor = plan.guess(floor)
         background, nearby = plan.apply(self.floor), softened(data, ndim, 2)
@@ -77,14 +77,12 @@ class Multiscale:
             return extend(plan.guess(x.expand_as(data)), frame.before, frame.grid, "reflexive")
 
         self.sieves = torch.exp(-layers(sources.scales).square() * fourier.roughness(data) / 2)
-        self.spectra = self.sieves * plan.spectrum
-        self.conjugates = self.spectra.conj().resolve_conj()
         self.cover = self._adjoint(self.seen.expand_as(data)).clamp_min(_LEAST_COVER)
         self.light = on_grid(mean + root(quiet) / 10).expand_as(self.cover) / len(sources.scales)
         self.penalty = None
         if any(sources.penalties):
             sharpness = root(
-                fourier.total(power(self.spectra).unsqueeze(-ndim - 1)).squeeze(-1 - ndim)
+                fourier.total((self.sieves**2 * plan.response).unsqueeze(-ndim - 1)).squeeze(-1 - ndim)
                 / math.prod(frame.grid)
             )
             areas = layers(
@@ -103,13 +101,13 @@ class Multiscale:
         frame, fourier = self.plan.frame, self.plan.fourier
         if frame.has_margin:
             return self.plan.apply(self._scene(light))
-        return frame.output(fourier.inverse((fourier.forward(light) * self.spectra).sum(0)))
+        return frame.output(self.plan.spread((fourier.forward(light) * self.sieves).sum(0)))
 
     def _adjoint(self, y: Tensor) -> Tensor:
         frame, fourier = self.plan.frame, self.plan.fourier
         if frame.has_margin:
             return fourier.filter(frame.place_image(self.plan.adjoint(y)), self.sieves)
-        return fourier.filter(frame.place_output(y), self.conjugates)
+        return fourier.inverse(self.plan.gather(frame.place_output(y)) * self.sieves)
 
     def steps(self) -> Iterator[tuple[Tensor, Tensor]]:
         """For ever: the layers after a step, and the prediction from which that step set out."""

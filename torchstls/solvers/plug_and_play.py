@@ -29,7 +29,7 @@ class PlugAndPlay(StagedSolver):
         for share in torch.linspace(0, 1, steps, device="cpu").tolist():
             sigma = last.clamp_min(_FIRST_LEVEL) ** (1 - share) * last**share
             stiffness = _FIRMNESS * (last / sigma).square() * stages.spectrum
-            x = x + stages.in_channels(fourier.inverse(stages.pull(x) / (stages.response + stiffness)))
+            x = x + stages.in_channels(fourier.inverse(stages.step(stages.pull(x), stiffness)))
             given = (
                 in_precision_of(self.denoiser, part.float())
                 for part in ((x * stages.gain - low) / span, sigma.flatten())

@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchstls._tensors import Shape, space
+from torchstls._tensors import Shape, constant, space, widest
 
-Boundary = Literal["periodic", "reflexive", "zero"]
+Boundary = Literal["periodic", "reflexive", "antireflexive", "zero"]
 BOUNDARIES = ("periodic", "reflexive", "zero")
+"""Those that a stencil may have."""
 
 
 def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
     """The window of `shape` that starts `before` samples ahead of `x`, which `boundary` continues for ever.
 
-    A reflexive boundary repeats the edge sample, unlike torch's "reflect" padding.
+    A reflexive boundary repeats the edge sample, unlike torch's "reflect" padding. An antireflexive one
+    turns the signal about that sample, so that a ramp goes straight on.
     """
     for axis, lead, length in zip(space(len(shape)), before, shape, strict=True):
         n = x.shape[axis]
@@ -24,6 +26,10 @@ def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
             x = x.narrow(axis, -lead, length)
         elif boundary == "zero":
             x = functional.pad(x, (0, 0) * (-1 - axis) + (lead, length - n - lead))
+        elif boundary == "antireflexive":
+            source, sign, first, last = _turns(x, n, lead, length, axis)
+            ends = torch.addcmul(x.narrow(axis, 0, 1) * first, x.narrow(axis, n - 1, 1), last)
+            x = torch.addcmul(ends, x.index_select(axis, source), sign)
         else:
             runs = _runs(n, lead, length, boundary)
             x = torch.cat([_flip(x.narrow(axis, at, size), axis, back) for at, size, back in runs], axis)
@@ -37,12 +43,60 @@ def fold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
     for axis, lead, n in zip(space(len(shape)), before, shape, strict=True):
         if lead == 0 and y.shape[axis] == n:
             continue
+        if boundary == "antireflexive":
+            source, sign, *shares = _turns(y, n, lead, y.shape[axis], axis)
+            first, last = ((y * share).sum(axis, keepdim=True) for share in shares)
+            y = torch.zeros_like(first).repeat_interleave(n, axis).index_add(axis, source, y * sign)
+            y.narrow(axis, 0, 1).add_(first)
+            y.narrow(axis, n - 1, 1).add_(last)
+            continue
         runs = list(_runs(n, lead, y.shape[axis], boundary))
         pieces = y.split([size for _, size, _ in runs], axis)
         y = y.new_zeros((*y.shape[:axis], n, *y.shape[y.ndim + axis + 1 :]))
         for piece, (at, size, back) in zip(pieces, runs, strict=True):
             y.narrow(axis, at, size).add_(_flip(piece, axis, back))
     return y
+
+
+def unfold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
+    """The signal of `shape` whose extension is nearest to `y`, which must hold the whole of it."""
+    x = fold(y, before, shape, boundary)
+    if boundary == "reflexive":
+        return x / _copies(y, before, shape, tuple(y.shape[-len(shape) :]))
+    for axis, lead, n in zip(space(len(shape)), before, shape, strict=True):
+        if boundary == "antireflexive":
+            near, inverse = _near_ends(y, n, lead, y.shape[axis])
+            x = x.index_copy(
+                axis, near, (x.index_select(axis, near).movedim(axis, -1) @ inverse).movedim(-1, axis)
+            )
+    return x
+
+
+@constant
+def _copies(like: Tensor, before: Shape, shape: Shape, window: Shape) -> Tensor:
+    return fold(like.new_ones(window), before, shape, "reflexive")
+
+
+@constant
+def _turns(like: Tensor, n: int, lead: int, length: int, axis: int) -> tuple[Tensor, ...]:
+    """Each antireflexive sample is ± a source, plus multiples of the first sample and the last."""
+    position, span = torch.arange(-lead, length - lead, device=like.device), max(n - 1, 1)
+    laps, place = position // (2 * span), position % (2 * span)
+    is_turned = place > span
+    source = torch.where(is_turned, 2 * span - place, place).clamp_max(n - 1)
+    factors = 1 - 2 * is_turned.long(), -2 * laps, 2 * (laps + is_turned)
+    return source, *(x.to(like.dtype).view(-1, *[1] * (-1 - axis)) for x in factors)
+
+
+@constant
+def _near_ends(like: Tensor, n: int, lead: int, length: int) -> tuple[Tensor, Tensor]:
+    """The samples that an antireflexive extension E repeats, and the inverse of EᵀE on them."""
+    near = torch.tensor(
+        [k for k in range(n) if k <= lead or k >= 2 * n + lead - length - 1], device=like.device
+    )
+    units = (near[:, None] == torch.arange(n, device=like.device)).to(widest(like))
+    rows = extend(units, (lead,), (length,), "antireflexive")
+    return near, torch.linalg.inv_ex(rows @ rows.T).inverse.to(like.dtype)
 
 
 def _runs(n: int, lead: int, length: int, boundary: Boundary) -> Iterator[tuple[int, int, bool]]:

@@ -1,4 +1,4 @@
-"""The two unitary transforms that make a blur diagonal."""
+"""The transforms that make a blur diagonal."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ _ALIASING = 512
 
 @dataclass(frozen=True)
 class Transform(ABC):
-    """A unitary transform of signals of one shape, which diagonalises convolutions under `boundary`."""
+    """A transform of signals of one shape, which diagonalises convolutions under `boundary`."""
 
     boundary: ClassVar[Boundary]
     shape: Shape
@@ -90,7 +90,11 @@ class Fourier(Transform):
         return torch.fft.fftshift(kernel, space(self.ndim))
 
     def total(self, density: Tensor) -> Tensor:
-        return total(density * _multiplicity(density, self.shape[-1]), self.ndim)
+        return total(density * self.multiplicity(density), self.ndim)
+
+    def multiplicity(self, like: Tensor) -> Tensor:
+        """How many frequencies each column of the half spectrum stands for."""
+        return _multiplicity(like, self.shape[-1])
 
     def roughness(self, like: Tensor) -> Tensor:
         return _roughness(like, (*self.shape[:-1], self.shape[-1] // 2 + 1), self.shape)
@@ -129,13 +133,67 @@ class Cosine(Transform):
         return _roughness(like, self.shape, tuple(2 * n for n in self.shape))
 
 
+class Sine(Transform):
+    """The antireflective transform of Aricò, Donatelli, Nagy and Serra-Capizzano. It alone is not unitary.
+
+    Along each axis, the first and last coefficients are those of two ramps of norm 1, and the others are the
+    DST-I of what those leave. An even kernel keeps a ramp, so both have the eigenvalue of frequency 0.
+    """
+
+    boundary = "reflexive"  # It takes the same stencils as the DCT.
+
+    def forward(self, x: Tensor) -> Tensor:
+        for n in reversed(self.shape):
+            ramps, ends = _ramps(x, n), x[..., :: n - 1] / _ramps(x, n)[0, 0]
+            x = torch.cat([ends[..., :1], _dst(x - ends @ ramps), ends[..., 1:]], -1).movedim(-1, -self.ndim)
+        return x
+
+    def inverse(self, coefficients: Tensor) -> Tensor:
+        x = coefficients
+        for n in reversed(self.shape):
+            waves = extend(_dst(x), (1,), (n,), "zero")
+            x = (waves + x[..., :: n - 1] @ _ramps(x, n)).movedim(-1, -self.ndim)
+        return x.contiguous()
+
+    @property
+    def _cosine(self) -> Cosine:
+        """It has the same frequencies, without the second ramp's."""
+        return Cosine(tuple(n - 1 for n in self.shape))
+
+    def _with_last(self, values: Tensor) -> Tensor:
+        return extend(values, (0,) * self.ndim, self.shape, "periodic")
+
+    def eigenvalues(self, taps: Tensor, center: Shape) -> Tensor:
+        return self._with_last(self._cosine.eigenvalues(taps, center))
+
+    def taps(self, eigenvalues: Tensor) -> Tensor:
+        return self._cosine.taps(extend(eigenvalues, (0,) * self.ndim, self._cosine.shape, "zero"))
+
+    def total(self, density: Tensor) -> Tensor:
+        return total(density, self.ndim)
+
+    def roughness(self, like: Tensor) -> Tensor:
+        return self._with_last(self._cosine.roughness(like))
+
+
+def _dst(x: Tensor) -> Tensor:
+    """The orthonormal DST-I of all but the first and last samples. It is its own inverse."""
+    span = x.shape[-1] - 1
+    return torch.fft.rfft(x, 2 * span).imag[..., 1:span] * -math.sqrt(2 / span)
+
+
+@constant
+def _ramps(like: Tensor, n: int) -> Tensor:
+    rising = torch.linspace(0, 1, n, dtype=like.dtype, device=like.device)
+    return torch.stack([1 - rising, rising]) / rising.norm()
+
+
 def _along_last(transform: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return transform(x.contiguous())  # torch-dct takes views.
 
 
 @constant
 def _multiplicity(like: Tensor, n: int) -> Tensor:
-    """How many frequencies each column of a half spectrum stands for."""
     k = torch.arange(n // 2 + 1, device=like.device)
     return 1 + (2 * k % n != 0).to(like.dtype)
 

@@ -8,13 +8,13 @@ from typing import Literal, TypeVar, Unpack
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold, per_problem, total
-from torchstls.numerics.simplex import project_simplex
+from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold, per_problem, with_rank
+from torchstls.numerics.simplex import project_simplex as project_simplex
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.plan import Plan
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm.image_step import ImageStep
-from torchstls.solvers.core.correction import Normal
+from torchstls.solvers.admm.psf_step import Shaping
 from torchstls.solvers.core.iteration import Iteration, State
 from torchstls.solvers.core.iterative import Bounds, IterativeSolver, LoopOptions
 from torchstls.solvers.core.problem import Problem
@@ -37,6 +37,8 @@ class ADMM(IterativeSolver):
             with a model, from 100 over the noise's variance.
         regularizer: `TV()` by default.
         support: "psf" corrects the PSF's own taps. "image" lets it span the image, as in the paper.
+        psf_variation: Adds this times the total variation of the corrected PSF. With a
+            small `psf_weight` that is the model of Chan and Wong (1998). It has `psf_weight`'s scale.
         simplex: Keep the corrected PSF non-negative with sum 1.
         penalty: ADMM's penalty on the regularizer's split. By default it follows the weight and the scales of
             the image and the PSF. It changes the speed, not the minimiser.
@@ -49,6 +51,7 @@ class ADMM(IterativeSolver):
 
     _default_iterations, _default_tol = 100, 1e-4
     penalty: Scalar | None
+    psf_variation: Scalar = 0.0
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class ADMM(IterativeSolver):
         support: Literal["psf", "image"] = "psf",
         bounds: Bounds | None = None,
         simplex: bool = False,
+        psf_variation: Scalar = 0.0,
         penalty: Scalar | None = None,
         relaxation: float = _RELAXATION,
         inner_iterations: int = 3,
@@ -69,11 +73,15 @@ class ADMM(IterativeSolver):
         if not 0 < relaxation < 2:
             raise ValueError(f"relaxation must be between 0 and 2, not {relaxation}")
         hold(self, "penalty", None if penalty is None else check_weight("penalty", penalty, zero=False))
+        hold(self, "psf_variation", check_weight("psf_variation", psf_variation))
         self.support, self.simplex, self.relaxation = support, simplex, float(relaxation)
         self.inner_iterations = check_count("inner_iterations", inner_iterations)
 
     def _can_split(self) -> bool:
-        return not isinstance(self.penalty, Tensor) and super()._can_split()
+        return (
+            not any(isinstance(x, Tensor) for x in (self.penalty, self.psf_variation))
+            and super()._can_split()
+        )
 
     def _iteration(self, problem: Problem, stride: Tensor | float) -> Iteration:
         if self.support == "image" and problem.psf_weight is not None:
@@ -83,9 +91,14 @@ class ADMM(IterativeSolver):
         rho = None
         if self.penalty is not None:
             rho = problem.normalised(per_problem("penalty", self.penalty, problem.data, problem.ndim))
-        return _Alternation(
-            ImageStep(problem, rho, stride, self.relaxation), self.inner_iterations, self.simplex
-        )
+        step, shaping = ImageStep(problem, rho, stride, self.relaxation), None
+        is_smoothed = isinstance(self.psf_variation, Tensor) or self.psf_variation > 0
+        if is_smoothed and (problem.psf_weight is None or not isinstance(problem.plan, ConvolutionPlan)):
+            raise ValueError("psf_variation needs a convolution to correct, and so a finite psf_weight")
+        if problem.psf_weight is not None and (self.simplex or is_smoothed):
+            variation = per_problem("psf_variation", self.psf_variation, problem.data, problem.ndim)
+            shaping = Shaping(problem, self.simplex, problem.normalised(variation) if is_smoothed else None)
+        return _Alternation(step, self.inner_iterations, shaping)
 
 
 def tv_weight(noise: _Level) -> _Level:
@@ -99,7 +112,7 @@ def tv_weight(noise: _Level) -> _Level:
 
 def image_steps(problem: Problem, penalty: Tensor, steps: int) -> Tensor:
     """The image after so many steps with the PSF trusted, for a method that starts from total variation."""
-    iteration = _Alternation(ImageStep(problem, penalty, 1.0, _RELAXATION), 1, False)
+    iteration = _Alternation(ImageStep(problem, penalty, 1.0, _RELAXATION), 1, None)
     state = iteration.start()
     for _ in range(steps):
         state = iteration.step(state)
@@ -109,17 +122,17 @@ def image_steps(problem: Problem, penalty: Tensor, steps: int) -> Tensor:
 class _Alternation(Iteration):
     """The paper's Algorithm 1. The state's "image" is the whole of the image step's grid."""
 
-    def __init__(self, image_step: ImageStep, inner: int, simplex: bool) -> None:
+    def __init__(self, image_step: ImageStep, inner: int, shaping: Shaping | None) -> None:
         super().__init__(image_step.problem)
-        self.image_step, self.inner, self.simplex = image_step, inner, simplex
+        self.image_step, self.inner, self.shaping = image_step, inner, shaping
         self.system = image_step.system(self.problem.plan) if self.correction is None else None
 
     def start(self) -> State:
         if self.system is not None and (smooth := self.image_step.start_smooth(self.system)):
             return smooth
         state = self.begin(self.image_step.guess())
-        if self.correction is not None and self.simplex:
-            state["unprojected"] = state["correction"]
+        if self.correction is not None and self.shaping is not None:
+            state |= self.shaping.start(self.correction, state["correction"])
         return {**state, **self.image_step.start(state["image"])}
 
     def step(self, state: State, search: bool = True) -> State:
@@ -135,33 +148,17 @@ class _Alternation(Iteration):
         assert self.correction is not None
         correction, x, e = self.correction, self.image_step.frame.image(state["image"]), state["correction"]
         prediction = self.plan(state).apply(x)
-        if not self.simplex:
-            return {"correction": correction.step(x, e, prediction, search=search)}
-
-        def project(e: Tensor) -> Tensor:
-            taps = project_simplex(correction.nominal.taps + correction.lift(e), self.ndim)
-            return (taps - correction.nominal.taps).reshape(e.shape)
-
-        # A few Douglas-Rachford steps, which start warm. The image's detail sets the typical curvature.
-        rho = correction.psf_weight + total(x.diff().square(), self.ndim)
-        normal = Normal(correction, x, correction.psf_weight + rho)
-        gradient, s = (
-            correction.gradient(x, e, self.problem.fidelity.gradient(prediction)),
-            state["unprojected"],
-        )
-        for _ in range(8):
-            z = project(s)
-            s = s + 1.7 * (e + normal.solve(rho * (2 * z - s - e) - gradient) - z)
-        move = project(s) - e
-        move = correction.scaled(move, x, prediction, gradient, most=1) if search else move
-        return {"correction": project(e + move), "unprojected": s}
+        if self.shaping is not None:
+            return self.shaping.step(correction, state, x, prediction, search)
+        return {"correction": correction.step(x, e, prediction, search=search)}
 
     def image(self, state: State) -> Tensor:
         return self.problem.penalty.box.project(self.image_step.frame.image(state["image"]))
 
     def misfit(self, state: State, plan: Plan, x: Tensor) -> Tensor:
         known = self.image_step.misfit(state, plan)
-        return super().misfit(state, plan, x) if known is None else known
+        misfit = super().misfit(state, plan, x) if known is None else known
+        return misfit if self.shaping is None else misfit + self.shaping.value(with_rank(plan.taps, x.ndim))
 
     def change(self, old: State, new: State) -> Tensor:
         """The image can rest while multipliers still build up, so their change counts too."""

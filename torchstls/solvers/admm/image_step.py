@@ -2,7 +2,8 @@
 
 If a transform diagonalises the blur, the data term is part of the linear solve. Otherwise the image lies on
 the blur's larger periodic grid, and the data term is split off. For an operator that is no convolution, the
-solve takes ‖A‖²·I for AᵀA and makes up the difference from the last image, which is linearised ADMM.
+solve takes a convolution that is at least AᵀA in its place, and makes up the difference from the last image,
+which is linearised ADMM.
 """
 
 import math
@@ -13,9 +14,10 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import is_uniform, power, root, space, spare, tiny
-from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.operators.convolution import BlurPlan, ConvolutionPlan
 from torchstls.operators.frame import Frame
 from torchstls.operators.plan import Plan
+from torchstls.operators.varying import VaryingPlan
 from torchstls.regularizers.penalty import StencilPenalty
 from torchstls.regularizers.stencils import Gradient, Identity
 from torchstls.solvers.admm.splits import (
@@ -60,7 +62,7 @@ class ImageStep:
         self.frame = Frame.bare(plan.shape)
         self.is_linearised = not isinstance(plan, ConvolutionPlan)
         is_white = fidelity.model is None and fidelity.seen is None
-        if not isinstance(plan, ConvolutionPlan):
+        if not isinstance(plan, BlurPlan):
             is_periodic = (
                 isinstance(problem.penalty, StencilPenalty) and problem.penalty.stencil.boundary == "periodic"
             )
@@ -83,8 +85,9 @@ class ImageStep:
             # A PSF step would mistake a stray boundary for an error of the PSF, so then it is held firmly.
             least = 1e-4 if problem.psf_weight is None or not self.frame.overhangs else 0.05
             rho = self.gain * _BOX_PENALTY * relative.clamp_min(least).sqrt()
-            self.splits.append(FeasibleSplit(problem.penalty.box, self.frame, rho))
-            self.stiffness = self.stiffness + rho
+            for split in FeasibleSplit.all(problem.penalty.box, self.frame, rho):
+                self.splits.append(split)
+                self.stiffness = self.stiffness + rho
 
     def _default_penalty(self) -> Tensor:
         """For a norm, the penalty that makes its shrinkage a fixed share of the image's contrast."""
@@ -128,7 +131,10 @@ class ImageStep:
 
     def system(self, plan: Plan) -> System:
         if isinstance(self.data, DataSplit):
-            blur = plan.spectrum if isinstance(plan, ConvolutionPlan) else root(plan.peak_power())
+            if isinstance(plan, ConvolutionPlan):
+                blur = plan.spectrum
+            else:
+                blur = root(plan.majorant() if isinstance(plan, VaryingPlan) else plan.peak_power())
             share, source = self.data.rho, self.data.rho
         else:
             assert plan.diagonal is not None
@@ -169,8 +175,8 @@ class ImageStep:
                 state["dual"] = split.penalty.start(x)
         if isinstance(self.data, DataSplit):
             plan, fidelity = self.problem.plan, self.problem.fidelity
-            if isinstance(plan, ConvolutionPlan):
-                blurred = self.transform.filter(grid, plan.spectrum)
+            if isinstance(plan, BlurPlan):
+                blurred = plan.spread(self.transform.forward(grid))
                 seen = frame.output(blurred)
             else:
                 blurred = seen = plan.apply(grid)
@@ -196,25 +202,28 @@ class ImageStep:
             )
             if "fitted" in state:
                 new["fitted"] = fitted
-            if self.is_linearised:
-                target = (
-                    system.blur * state["image"]
-                    + system.plan.adjoint(target - state["blurred"]) / system.blur
-                )
-            spectrum = spectrum * self.transform.forward(target)
+            spectrum = spectrum * self._aim(system, target, state)
         if pull is not None:
             pulled = self.transform.forward(pull)
             spectrum = torch.addcmul(
                 spectrum, system.from_splits, pulled, out=spare(pulled, spectrum, system.from_splits)
             )
         new["image"] = self.transform.inverse(spectrum)
-        if self.is_linearised:
-            new["blurred"] = system.plan.apply(new["image"])
-        elif isinstance(self.data, DataSplit):
-            new["blurred"] = self.transform.inverse(spectrum * system.blur)
+        if isinstance(self.data, DataSplit):
+            plan = system.plan
+            new["blurred"] = plan.spread(spectrum) if isinstance(plan, BlurPlan) else plan.apply(new["image"])
         else:
             new["spectrum"] = spectrum
         return new
+
+    def _aim(self, system: System, target: Tensor, state: State) -> Tensor:
+        """The spectrum of what the linear solve is to fit."""
+        plan, blur, forward = system.plan, system.blur, self.transform.forward
+        if not self.is_linearised:
+            return forward(target)
+        if isinstance(plan, BlurPlan):
+            return blur * forward(state["image"]) + plan.gather(target - state["blurred"]) / blur
+        return forward(blur * state["image"] + plan.adjoint(target - state["blurred"]) / blur)
 
     def misfit(self, state: State, plan: Plan) -> Tensor | None:
         """The data term at the state's image, if the last step has left what gives it with no transform."""

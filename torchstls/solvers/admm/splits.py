@@ -139,20 +139,25 @@ class ProxSplit(Split):
 
 
 class FeasibleSplit(Split):
-    """The constraint that the grid is an image within `box`, continued as the blur's boundary says."""
+    """The constraint that the grid holds an image within `box` and, if `tied`, continues it by the
+    boundary."""
 
-    name = "feasible"
+    def __init__(self, box: Box, frame: Frame, rho: Tensor, tied: bool) -> None:
+        self.box, self.frame, self.rho, self.tied = box, frame, rho, tied
+        self.name = "feasible" if tied else "bounded"
 
-    def __init__(self, box: Box, frame: Frame, rho: Tensor) -> None:
-        self.box, self.frame, self.rho = box, frame, rho
-        self.copies = frame.fold(rho.new_ones(frame.grid)) if frame.boundary == "reflexive" else None
+    @staticmethod
+    def all(box: Box, frame: Frame, rho: Tensor) -> list["FeasibleSplit"]:
+        """One serves for both, except where the boundary mixes pixels, and a clamp is then no projection."""
+        if box and frame.has_margin and frame.boundary == "antireflexive":
+            return [FeasibleSplit(UNBOUNDED, frame, rho, True), FeasibleSplit(box, frame, rho, False)]
+        return [FeasibleSplit(box, frame, rho, frame.has_margin)] if box or frame.has_margin else []
 
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.frame.overhangs:  # Nothing reads the rest of the grid, so it is left free.
-            image = self.frame.image(s)
-            return self.frame.place_image(image - self.box.project(image)), dual
-        image = self.frame.fold(s) if self.copies is None else self.frame.fold(s) / self.copies
-        return s - self.frame.extend(self.box.project(image)), dual
+        if self.tied:
+            return s - self.frame.extend(self.box.project(self.frame.nearest(s))), dual
+        image = self.frame.image(s)
+        return self.frame.place_image(image - self.box.project(image)), dual
 
 
 def counted_differences(frame: Frame, like: Tensor, last: bool) -> Tensor:

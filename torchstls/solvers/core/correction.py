@@ -94,16 +94,25 @@ class Correction:
         return e + (self.scaled(direction, x, prediction, gradient) if search else direction)
 
     def scaled(
-        self, direction: Tensor, x: Tensor, prediction: Tensor, gradient: Tensor, most: float = 4
+        self,
+        direction: Tensor,
+        x: Tensor,
+        prediction: Tensor,
+        gradient: Tensor,
+        most: float = 4,
+        rise: Tensor | float = 0.0,
     ) -> Tensor:
-        """`direction`, at the length where the secant of the objective's slope crosses zero."""
+        """`direction`, at the length where the secant of the objective's slope crosses zero.
+
+        `rise` is what any further convex term gains over the whole of it.
+        """
         fidelity, ndim = self.problem.fidelity, self.ndim
         if fidelity.model is None and (fidelity.seen is None or fidelity.precision is None):
             return direction
         effect = self.apply(x, direction)
         curvature = dot(fidelity.gradient(prediction + effect) - fidelity.gradient(prediction), effect, ndim)
         curvature = curvature.relu() + self.psf_weight * dot(direction, direction, ndim)
-        return direction * divide(-dot(gradient, direction, ndim), curvature).clamp(0, most)
+        return direction * divide(-dot(gradient, direction, ndim) - rise, curvature).clamp(0, most)
 
 
 class Normal:

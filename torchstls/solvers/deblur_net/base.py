@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchstls._tensors import Scalar, check_count, check_weight, fitted, hold, no_autocast, per_problem
 from torchstls.noise import Gaussian, NoiseModel
-from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.operators.convolution import BlurPlan
 from torchstls.regularizers.norms import L1
 from torchstls.regularizers.penalty import Box
 from torchstls.solvers.core.call import Bounds, Call, Terms
@@ -68,7 +68,7 @@ class StagedSolver(nn.Module, ABC):
         stages = check_count("stages", self.stages if stages is None else stages)
         with no_autocast(call.data):
             (problem,) = call.problems(L1(), splits=False, diagonal=False)
-            if not isinstance(problem.plan, ConvolutionPlan) or call.ndim != 2:
+            if not isinstance(problem.plan, BlurPlan) or call.ndim != 2:
                 raise ValueError(
                     f"{type(self).__name__} needs a built-in blur with ndim=2; for others use ADMM or SFISTA"
                 )
@@ -84,12 +84,14 @@ class StagedSolver(nn.Module, ABC):
         palette: Tensor | None,
     ) -> Solution:
         data, seen, plan, noise = whole.data, whole.fidelity.seen, whole.plan, call.noise
+        assert isinstance(plan, BlurPlan)
         grouped = Grouping(tuple(data.shape), 3 if data.shape[-3] == 3 and whole.shares_psf else 1)
         seen = None if seen is None else grouped((seen > 0).expand_as(data))
+        regrouped = plan.regrouped(grouped)
         problem = replace(
             whole,
             fidelity=_only(grouped(data), seen),
-            plan=plan.with_taps(grouped(plan.taps)),
+            plan=regrouped,
             penalty=copy(whole.penalty),
             image_shape=(*grouped(data).shape[:2], *plan.shape),
         )
@@ -99,7 +101,7 @@ class StagedSolver(nn.Module, ABC):
             return grouped(per_problem(name, check_weight(name, value, zero=False), data, 2))
 
         if noise is None or contrast is None or (palette is None and grouped.colours == 3):
-            found = levels(problem.filled().mean(1, keepdim=True), problem.plan.taps, 2)
+            found = levels(problem.filled().mean(1, keepdim=True), regrouped.psf, 2)
         if noise is None:
             noise = Gaussian((found.noise * math.sqrt(grouped.colours)).view(*data.shape[:-3], -1, 1, 1))
         unit = found.contrast if contrast is None else each("contrast", contrast)
@@ -117,10 +119,9 @@ class StagedSolver(nn.Module, ABC):
         if profile.high is None:
             x = self._run(Stages(problem, profile, scene, call.autocast), stages)
         else:
-            assert isinstance(problem.plan, ConvolutionPlan)
             seen = torch.ones_like(problem.data, dtype=torch.bool) if seen is None else seen
             lamps, *rest = separate_lamps(
-                problem.data, seen, problem.plan, profile.variance(problem.filled()), profile.high
+                problem.data, seen, regrouped, profile.variance(problem.filled()), profile.high
             )
             x = self._run(
                 Stages(replace(problem, fidelity=_only(*rest)), profile, scene, call.autocast), stages

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchstls._tensors import is_uniform, power, root, tiny
-from torchstls.operators.convolution import ConvolutionPlan
+from torchstls._tensors import is_uniform, root, tiny
+from torchstls.operators.convolution import BlurPlan
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import image_steps, tv_weight
 from torchstls.solvers.core.fidelity import fidelity
@@ -56,7 +56,7 @@ class Stages:
     ) -> None:
         (contrast, noise, palette), self.autocast = scene, autocast
         plan, data = problem.plan, problem.data
-        assert isinstance(plan, ConvolutionPlan)
+        assert isinstance(plan, BlurPlan)
         self.problem, self.plan, self.profile, self.colours = problem, plan, profile, data.shape[-3]
         self.gain, self.axes = root(plan.peak_power()), opponent(data, 1)
         if palette is not None:
@@ -64,8 +64,7 @@ class Stages:
         self.unit = contrast * math.sqrt(self.colours)  # The contrast of the first opponent colour.
         self.seen = data.new_ones(()) if problem.fidelity.seen is None else problem.fidelity.seen
         self.filled = inpainted(data, None if problem.fidelity.seen is None else self.seen > 0, 2)
-        self.response = power(plan.spectrum) / self.gain**2
-        self.descent = (plan.spectrum.conj() / -(self.gain**2)).resolve_conj()
+        self.response = plan.response / self.gain**2
         self.roughness = plan.fourier.roughness(data)
 
         self.deviation = self._deviation(softened(self.filled, 2, 2))
@@ -108,7 +107,7 @@ class Stages:
         return frame.extend(x) if frame.overhangs else extend(x, frame.before, frame.grid, "reflexive")
 
     def _predict(self, x: Tensor) -> Tensor:
-        return self.plan.frame.output(self.plan.fourier.filter(x, self.plan.spectrum))
+        return self.plan.frame.output(self.plan.spread(self.plan.fourier.forward(x)))
 
     def feasible(self, x: Tensor) -> Tensor:
         frame, box = self.plan.frame, self.problem.penalty.box
@@ -120,7 +119,7 @@ class Stages:
         """For each block of the padded grid: the noise's scale; its logarithm and the unseen light."""
         plan, data, high = self.plan, self.problem.data, self.profile.high
         counts = (self.seen * (1 if high is None else data < high)).expand_as(data).mean(-3, True)
-        cover = plan.fourier.filter(plan.frame.place_output(counts), plan.spectrum.conj() / self.gain)
+        cover = plan.fourier.inverse(plan.gather(plan.frame.place_output(counts / self.gain)))
         ratio = self._ratio(self._deviation(prediction)).log()
         ratio = (
             ratio.expand_as(cover)
@@ -141,9 +140,13 @@ class Stages:
         return torch.stack([column.expand_as(level) for column in columns], -1).view(len(level), -1)
 
     def pull(self, x: Tensor) -> Tensor:
-        """The spectrum of Aᵀ(b - Ax) in opponent colours, for a blur of gain 1."""
-        residual = mix(self.axes.mT, self.fidelity.gradient(self._predict(x)))
-        return self.plan.fourier.forward(self.plan.frame.place_output(residual)) * self.descent
+        """The spectrum of Aᵀ(b - Ax) in opponent colours."""
+        residual = mix(self.axes.mT, self.fidelity.gradient(self._predict(x)).neg_())
+        return self.plan.gather(self.plan.frame.place_output(residual))
+
+    def step(self, pull: Tensor, stiffness: Tensor) -> Tensor:
+        """The spectrum of the step toward the data, against a `stiffness` that is for a blur of gain 1."""
+        return self.plan.solve(pull, stiffness * self.gain**2)
 
     def in_channels(self, x: Tensor) -> Tensor:
         return mix(self.axes, x)
@@ -163,8 +166,8 @@ class Stages:
             grey, colour = (torch.addcmul(holds[k], holds[k + 1], self.roughness) for k in (0, 2))
             stiffness = (torch.cat([grey, colour, colour], 1) if self.colours == 3 else grey) * beyond
             pull, image = self.pull(x), mix(self.axes.mT, x)
-            timid = pull * (self.response + stiffness).reciprocal()
-            other = pull[:, :1] * (self.response + stiffness[:, :1] / _BOLDNESS).reciprocal() - timid[:, :1]
+            timid = self.step(pull, stiffness)
+            other = self.step(pull[:, :1], stiffness[:, :1] / _BOLDNESS) - timid[:, :1]
             if self.colours == 3:  # For them the other step is toward grey, and half of it is always taken.
                 greyer = (fourier.forward(image[:, 1:]) + timid[:, 1:]) * greying
                 timid, other = (

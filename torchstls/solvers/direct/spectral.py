@@ -31,8 +31,8 @@ class Spectra:
         plan, penalty, caller = problem.plan, problem.penalty, caller or type(solver).__name__
         remedy = "use GaussNewton, which takes the same weights, or ADMM"
         needs_blur = (
-            f"{caller} needs a blur that a transform diagonalises: PeriodicBlur, or ReflexiveBlur with a "
-            f"symmetric PSF or symmetric=True. For any other, {remedy}"
+            f"{caller} needs a blur that a transform diagonalises: PeriodicBlur, or ReflexiveBlur or "
+            f"AntireflexiveBlur with a symmetric PSF. For any other, {remedy}"
         )
         needs_stencil = (
             f"{caller} needs a stencil with the blur's {plan.boundary} boundary, and a reflexive one to be "

@@ -26,9 +26,9 @@ boundary swamps the weakest frequencies, so they must not be inverted. Anything 
 
 def check_schur(problem: Problem) -> None:
     plan, penalty = problem.plan, problem.penalty
-    if not isinstance(plan, ConvolutionPlan) or plan.frame.boundary == "reflexive":
+    if not isinstance(plan, ConvolutionPlan) or plan.frame.boundary.endswith("reflexive"):
         raise ValueError(
-            'linear_solver="schur" needs a Toeplitz structure, which a Matrix or a reflexive boundary lacks; '
+            'linear_solver="schur" needs a Toeplitz structure, which a Matrix or a mirrored boundary lacks; '
             'use linear_solver="cg"'
         )
     if penalty.degree != 2 or penalty.box or not penalty.uniform:

@@ -16,32 +16,35 @@ from torchstls._tensors import (
     check_weight,
     hold,
     no_autocast,
-    power,
     remember_placement,
     root,
     space,
     tiny,
 )
+from torchstls._tensors import power as power
 from torchstls.noise import NoiseModel
-from torchstls.numerics.krylov import conjugate_gradients
-from torchstls.operators.blurs import ValidBlur
+from torchstls.numerics.krylov import conjugate_gradients as conjugate_gradients
+from torchstls.operators.blurs import ValidBlur as ValidBlur
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.psf.noise import tap_noise, with_correlation
 from torchstls.psf.smoothing import significant, smooth
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import image_steps, tv_weight
 from torchstls.solvers.core.call import Call, Terms
-from torchstls.solvers.core.levels import Levels, gradients, levels
+from torchstls.solvers.core.levels import Levels, levels
+from torchstls.solvers.core.levels import gradients as gradients
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.solution import Solution
-from torchstls.transforms.padding import extend, fast_size
+from torchstls.solvers.variational_em.steps import Belief, Slopes
+from torchstls.transforms.padding import extend as extend
+from torchstls.transforms.padding import fast_size as fast_size
 from torchstls.transforms.pyramid import inpainted
-from torchstls.transforms.spectral import Fourier
+from torchstls.transforms.spectral import Fourier as Fourier
 
 _SLACK = 0.15
 """Extra noise variance, per unit of the blurred gradients' own. It lets edges sharpen past a wrong PSF."""
 _SPARSITY = 1.25
-"""A gradient's prior variance is its last second moment to this power. Above 1, weak gradients die out."""
+"""Above 1, weak gradients die out."""
 _VARIANCE_SHARE = 0.45
 """The share of the posterior variance to count. The whole of it, from a diagonal, leaves the PSF too wide."""
 _TEMPER = 0.1
@@ -170,77 +173,15 @@ def tap_variance(psf: Tensor, noise: Tensor, error: Tensor) -> Tensor:
 def correct_taps(
     data: Tensor, seen: Tensor | None, psf: Tensor, variance: Tensor, found: Levels, rounds: int = 10
 ) -> Tensor:
-    """The likeliest PSFs for `data` (N, views, *space), if each tap of `psf` (N, *size) errs with `variance`.
-
-    The views of one PSF are channels or patches, and nothing is presumed past their frame.
-    """
-    ndim, axes = psf.ndim - 1, space(psf.ndim - 1)
-    given, variance = psf[:, None], variance[:, None]
-    slopes = gradients(data, ndim) / found.contrast
-    blur = ValidBlur(given, ndim=ndim)
-    plan = blur.plan(slopes, blur.input_shape(slopes.shape))
-    assert isinstance(plan, ConvolutionPlan)
-    frame, fourier = plan.frame, plan.fourier
-    counted = slopes.new_ones(frame.out_shape)
-    if seen is not None:
-        hidden = (~seen).to(data)
-        counted = (
-            gradients(hidden, ndim).abs().sum(0) + extend(hidden, (0,) * ndim, frame.out_shape, "zero") == 0
-        ).to(data)
-    counted, slopes = frame.place_output(counted), frame.place_output(slopes)
-    mean, prior = slopes.roll([k // 2 for k in psf.shape[1:]], axes), slopes.new_ones(())
+    """The likeliest PSFs for `data` (N, views, *space), if each tap of `psf` (N, *size) errs with
+    `variance`."""
+    axes, given, variance = space(psf.ndim - 1), psf[:, None], variance[:, None]
+    slopes = Slopes(data / found.contrast, seen, given)
+    slopes.mean = slopes.values.roll([k // 2 for k in psf.shape[1:]], axes)
     noise = 2 * (found.noise / found.contrast) ** 2 + _SLACK * given.square().sum(axes, keepdim=True)
     firmness = noise / (_TEMPER * variance + tiny(variance) ** 0.5)
     for count in range(rounds):
-        cover = fourier.filter(counted, plan.with_taps(plan.taps**2).spectrum.conj()).relu()
-        mean = _posterior_mean(plan, slopes, counted, mean, noise / prior, cover)
-        posterior_variance = noise / (cover + noise / prior)
-        prior = (mean.square().mean(0) + posterior_variance) ** _SPARSITY + 1e-3
+        ridge = _VARIANCE_SHARE * slopes.expect(noise, _SPARSITY)
         if count >= min(_WARM_UP, rounds - 1):
-            spread = (posterior_variance * cover).expand_as(prior).sum(space(ndim + 1), keepdim=True)
-            ridge = _VARIANCE_SHARE * ndim * spread / plan.taps.square().sum(axes, keepdim=True)
-            residual = (slopes - fourier.filter(mean, plan.spectrum)) * counted
-            plan = plan.with_taps(_psf_step(plan, mean, residual, ridge, given, firmness))
-    return torch.where(variance.amax(axes, keepdim=True) > 0, plan.taps, given)[:, 0]
-
-
-def _posterior_mean(
-    plan: ConvolutionPlan, data: Tensor, seen: Tensor, start: Tensor, stiffness: Tensor, cover: Tensor
-) -> Tensor:
-    fourier, blur, adjoint = plan.fourier, plan.spectrum, plan.spectrum.conj().resolve_conj()
-    inverse_diagonal = (cover + stiffness).reciprocal()
-
-    def normal(x: Tensor, target: Tensor | float = 0.0) -> Tensor:
-        return torch.addcmul(fourier.filter((fourier.filter(x, blur) - target) * seen, adjoint), stiffness, x)
-
-    return start - conjugate_gradients(
-        normal, normal(start, data), inverse_diagonal.mul, 4, fourier.ndim - 1, wait=False
-    )
-
-
-def _psf_step(
-    plan: ConvolutionPlan, mean: Tensor, residual: Tensor, ridge: Tensor, given: Tensor, firmness: Tensor
-) -> Tensor:
-    """Minimise ‖mean * k - data‖² + ridge·‖k‖² + Σ firmness·(k - given)² over k ≥ 0, by FISTA."""
-    fourier, size, start, axes = plan.fourier, plan.tap_shape, plan.taps, space(len(plan.shape))
-    spectra, scale = fourier.forward(mean), math.sqrt(math.prod(fourier.shape))
-    pull = scale * fourier.inverse((fourier.forward(residual) * spectra.conj()).sum(0).sum(1, keepdim=True))
-    pull = extend(pull, plan.frame.grid_center, size, "periodic") + firmness * given
-    # The Gram matrix of the taps is the autocorrelation at short lags, which a small FFT applies.
-    reach, lags = tuple(k - 1 for k in size), tuple(2 * k - 1 for k in size)
-    autocorrelation = scale * fourier.inverse(power(spectra).sum(0).sum(1, keepdim=True))
-    small = Fourier(tuple(map(fast_size, lags)))
-    gram, diagonal = (
-        small.eigenvalues(extend(autocorrelation, reach, lags, "periodic"), reach).real,
-        ridge + firmness,
-    )
-    step, taps, ahead = 1 / (gram.amax(axes, keepdim=True) + diagonal), start, start
-    for count in range(30):
-        moved = extend(small.filter(ahead - start, gram), (0,) * len(size), size, "zero")
-        previous, taps = (
-            taps,
-            torch.addcmul(ahead, step, torch.addcmul(moved - pull, diagonal, ahead), value=-1).relu(),
-        )
-        ahead = torch.lerp(taps, previous, -count / (count + 3))
-    flux = taps.sum(axes, keepdim=True)
-    return torch.where(flux > 0.1, taps / flux.clamp_min(0.1), start)
+            slopes.take(slopes.maximise(Belief(ridge, given=given, firmness=firmness)))
+    return torch.where(variance.amax(axes, keepdim=True) > 0, slopes.plan.taps, given)[:, 0]

@@ -1,0 +1,56 @@
+"""`restore` with no PSF."""
+
+import pytest
+import torch
+from scipy import signal
+
+import torchstls as ts
+from tests.restoration.scenes import hook, observe, photograph, psnr
+
+
+def likeness(found, true):
+    """Their correlation at the best shift."""
+    return signal.correlate(found, true).max() / (found.norm() * true.norm())
+
+
+@pytest.mark.parametrize("psf", [hook(), ts.psf.disk(2.5)], ids=["shake", "defocus"])
+def test_the_psf_is_found_despite_clipping_and_hot_pixels(psf):
+    blurred = observe(1.2 * photograph("astronaut", 140), psf)[0].clamp_max(1)
+    blurred[:, 20::30, 25::30] = 1
+    assert likeness(ts.correct_psf(blurred), psf) > 0.85
+
+
+def test_motion_is_undone_and_the_picture_stays_in_place():
+    blurred, sharp = observe(photograph(size=140), ts.psf.motion(9.0, 30.0))
+    result = ts.restore(blurred, psf_size=15)
+    assert psnr(result.image, sharp) > psnr(blurred, sharp) + 4
+    assert max(result.psf.shape) <= 15
+
+
+@pytest.mark.parametrize("image", [photograph(size=100), torch.full((40, 40), 3.0)], ids=["sharp", "blank"])
+def test_an_image_with_no_blur_is_left_as_it_is(image):
+    with pytest.warns(UserWarning, match="sharp already"):
+        assert torch.equal(ts.restore(image, effort="fast").image, image)
+
+
+def test_a_star_field_takes_the_psf_of_its_stars():
+    psf, sky = ts.psf.moffat(2.5, 3.0, 21), torch.zeros(120, 120)
+    sky[20::26, 20::26] = 2e4 * (1 + torch.rand(4, 4))
+    result = ts.restore(torch.poisson(60 + ts.ZeroBlur(psf)(sky)))
+    assert likeness(result.psf, psf) > 0.995
+    assert (result.image[sky > 0] > 0.3 * sky[sky > 0]).all()
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "message"),
+    [
+        (torch.rand(20, 200), {}, "too small"),
+        (torch.rand(200), {"ndim": 1}, "only come from points"),
+        (torch.full((50, 50), torch.nan), {}, "NaN"),
+        (torch.rand(50, 50), {"psf_noise": 0}, "none is given"),
+        (torch.rand(50, 50), {"psf": hook(), "psf_size": 9}, "leave out one"),
+    ],
+)
+def test_errors_name_the_cause(image, options, message):
+    with pytest.raises(ValueError, match=message):
+        ts.restore(image, **options)

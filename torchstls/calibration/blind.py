@@ -1,0 +1,90 @@
+"""A PSF for an image that comes with none: from its stars or beads, or else from its edges."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchstls.calibration import survey
+from torchstls.calibration.inputs import Batch, Pixels
+from torchstls.calibration.sample import Sample
+from torchstls.calibration.settings import Settings
+from torchstls.psf.extraction import of_field
+from torchstls.psf.models import gaussian
+from torchstls.psf.moments import moments
+from torchstls.psf.support import resized
+from torchstls.solvers.deblur_net import DeblurNet
+from torchstls.solvers.variational_em.blind import Photograph, find_psf
+
+_LARGEST = 127
+"""Unless `psf_size` says otherwise, a PSF spans at most this, and a fifth of the image."""
+_SMALLEST_IMAGE = 32
+"""A narrower image has too few edges."""
+_FINEST = 0.7
+"""Until the PSF is known, a defect is whatever is narrower than a Gaussian of this deviation."""
+_NEAR_WHITE = 0.03
+"""Pixels within this share of the range below the clipping level count as clipped, as they may be in a
+JPEG."""
+_SHARP = 0.27, 1.5
+"""The PSF of a sharp photograph has this share of its light in one tap, and no deviation above so many
+pixels."""
+_EFFORTS = {"fast": 0.5, "normal": 1.0, "best": 2.5}
+
+
+class Found(NamedTuple):
+    psf: Tensor
+    """(parts, *size), in a frame that depends only on the image's size and the settings."""
+    is_measured: Tensor
+    """It comes from stars or beads."""
+    is_sharp: Tensor
+
+
+def find(batch: Batch, census: survey.Census, settings: Settings, network: nn.Module | None) -> Found:
+    """One image at a time, since each has its own sizes."""
+    largest = settings.psf_size or min(_LARGEST, max(min(batch.size[-2:]) // 5, 5))
+    size = tuple((min(largest, n) - 1) | 1 for n in batch.size)
+    found = [
+        _of_one(batch, k, survey.Census(*(x[k : k + 1] for x in census)), size, settings, network)
+        for k in range(len(batch.image))
+    ]
+    frame = size if settings.psf_size else tuple(min(_LARGEST, n - 1 | 1) for n in batch.size)
+    psf = torch.stack([resized(one, frame) for one, _ in found])
+    is_measured = torch.tensor([measured for _, measured in found], device=psf.device)
+    widest = torch.linalg.eigvalsh(moments(psf, settings.ndim)[1])[:, -1]
+    return Found(
+        psf, is_measured, (psf.flatten(1).amax(1) > _SHARP[0]) & (widest < _SHARP[1] ** 2) & ~is_measured
+    )
+
+
+def _of_one(
+    batch: Batch,
+    part: int,
+    census: survey.Census,
+    size: tuple[int, ...],
+    settings: Settings,
+    network: nn.Module | None,
+) -> tuple[Tensor, bool]:
+    ndim = settings.ndim
+    (values, seen, _), _ = survey.patches(batch, [part], tuple(2 * k for k in size), most=1)
+    high, low = census.high.view(1, 1, -1, *[1] * ndim), values.amin()
+    clipped = (values >= torch.lerp(low, high.nan_to_num(), 1 - _NEAR_WHITE)).to(values).mean(2, True) > 0.5
+    grey = Pixels(values.mean(2, True), seen.all(2, True), None)
+    unclipped = census._replace(high=torch.full_like(census.high[:, :1], torch.inf))
+    sample = Sample(
+        grey, unclipped, gaussian(values.new_tensor(_FINEST), 5, ndim=ndim)[None], settings.defects
+    )
+    x, usable = sample.x[0, 0, 0], (sample.seen & ~clipped)[0, 0, 0]
+    if ndim != 2 or sample.is_starry:
+        try:
+            given = size if settings.psf_size else None
+            return of_field(x.masked_fill(~usable, torch.nan), given, strict=ndim == 2), True
+        except ValueError as error:
+            if ndim != 2:
+                raise ValueError(f"with ndim={ndim} the PSF can only come from points, but {error}") from None
+    if min(x.shape) < _SMALLEST_IMAGE:
+        raise ValueError(f"an image of {tuple(x.shape)} pixels is too small to show its PSF; give one")
+    if x.min() == x.max():
+        return x.new_ones(1, 1), False
+    photograph = Photograph(x, usable, sample.variance.sqrt().flatten()[0])
+    network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
+    return find_psf(photograph, network, min(size), _EFFORTS[settings.effort]), False

@@ -1,0 +1,244 @@
+"""A blur that varies over the frame, as a short sum of convolutions (after Nagy and O'Leary, 1998)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, get_args
+
+import torch
+from torch import Tensor, nn
+
+from torchstls._tensors import (
+    Shape,
+    check_choice,
+    eps,
+    hold,
+    is_readable,
+    is_untracked,
+    power,
+    root,
+    tiny,
+    widest,
+)
+from torchstls.numerics.krylov import conjugate_gradients, largest_eigenvalue
+from torchstls.operators.base import Operator
+from torchstls.operators.blurs import as_taps
+from torchstls.operators.convolution import BlurPlan
+from torchstls.operators.frame import Frame
+from torchstls.operators.plan import Plan, chirp, largest_per_problem
+from torchstls.transforms import padding
+from torchstls.transforms.spectral import Fourier
+
+Boundary = Literal["unknown", "periodic", "reflexive", "antireflexive", "zero"]
+
+_SOLVE_STEPS = 8
+"""Conjugate gradient steps for `solve`. With the mean response as the preconditioner, more gain little."""
+_LEAK, _MARGIN = 0.01, 1.1
+"""The interpolation leaks about this share of the peak power to other frequencies; and a Lanczos estimate
+from a few steps may be this much too low."""
+
+
+class Window(NamedTuple):
+    """Where the data lie in the frame that a grid of PSFs covers."""
+
+    corner: Tensor
+    """(..., 2), whose leading axes are those of the grid."""
+    frame: Shape
+
+
+class VaryingBlur(Operator):
+    """A 2-D blur whose PSF is interpolated, for each pixel of the output, from a grid of PSFs.
+
+    Between the centres of the cells the interpolation is bilinear, and beyond the outer ones it is constant.
+    The cost is one FFT for each principal component of the grid. Counting those reads the device. While the
+    grid needs a gradient, which has no low rank, it is one FFT for each PSF, and nothing is read.
+
+    Args:
+        grid: (rows, columns, h, w): PSFs at the centres of equal cells. Any axes before those broadcast
+            against the image's, as a `Blur`'s do.
+        boundary: "unknown" makes the output smaller, as `ValidBlur` does.
+        tol: The relative error that the components may leave in the grid: by default 3·10⁻⁴, or 10⁻⁸ in
+            float64. With 0 every PSF is applied.
+
+    >>> blur = VaryingBlur(ts.psf.gaussian(torch.tensor([[0.5, 1.0, 2.0]]), 9))
+    >>> lines = torch.eye(9)[4].repeat(9, 3)
+    >>> blur(lines)[4, 4::9].round(decimals=1)
+    tensor([0.8000, 0.4000, 0.2000])
+    """
+
+    grid: Tensor
+    ndim = 2
+    _window: Window | None = None
+
+    def __init__(
+        self, grid: Tensor | nn.Parameter, boundary: Boundary = "reflexive", *, tol: float | None = None
+    ) -> None:
+        super().__init__()
+        check_choice("boundary", boundary, get_args(Boundary))
+        if tol is not None and not 0 <= tol < 1:
+            raise ValueError(f"tol is a relative error, from 0 to below 1, not {tol}")
+        hold(self, "grid", as_taps(grid, "grid (rows, columns, h, w)", 4))
+        self.boundary, self.tol = boundary, tol
+
+    def input_shape(self, output_shape: Sequence[int]) -> Shape:
+        grows = self.boundary == "unknown"
+        return tuple(
+            m + (k - 1) * grows for m, k in zip(self._space(output_shape), self.grid.shape[-2:], strict=True)
+        )
+
+    def _taps(self) -> Tensor:
+        return self.grid
+
+    def _lead(self, taps: Tensor) -> Shape:
+        return tuple(taps.shape[:-4])
+
+    def _plan(self, taps: Tensor, shape: Shape) -> Plan:
+        size = self._space(taps.shape)
+        if self.boundary != "unknown":
+            frame = Frame.fit(shape, shape, size, tuple(k // 2 for k in size), self.boundary)
+        elif min(out := tuple(n - k + 1 for n, k in zip(shape, size, strict=True))) > 0:
+            frame = Frame.fit(shape, out, size, tuple(k - 1 for k in size), "zero")
+        else:
+            raise ValueError(f'with boundary="unknown" the image {shape} must be as large as the PSFs {size}')
+        window = self._window or Window(taps.new_zeros(2), frame.out_shape)
+        tol = math.sqrt(eps(taps)) if self.tol is None else self.tol
+        return VaryingPlan(
+            taps, frame, window, tol, frame.boundary if self.boundary in ("periodic", "zero") else "reflexive"
+        )
+
+    def extra_repr(self) -> str:
+        return f"grid={tuple(self.grid.shape)}, boundary={self.boundary!r}"
+
+
+class VaryingPlan(BlurPlan):
+    """Σ mapₖ·(componentₖ * x)."""
+
+    correctable = False
+
+    def __init__(
+        self, grid: Tensor, frame: Frame, window: Window, tol: float, boundary: padding.Boundary
+    ) -> None:
+        super().__init__(grid, frame, boundary)
+        self.tap_shape, self.window, self.tol = tuple(grid.shape[-4:]), window, tol
+        self.shares, components = _principal(grid, tol)
+        down, across = (_tents(grid, frame, window, axis) for axis in (-2, -1))
+        maps = down[..., None, :, :] @ self.shares @ across.mT[..., None, :, :]
+        self.spectra = self.fourier.eigenvalues(components, frame.grid_center)
+        conjugates = self.spectra.conj().resolve_conj()
+        self._terms = list(zip(*(x.unbind(-3) for x in (maps, self.spectra, conjugates)), strict=True))
+
+    def spread(self, spectrum: Tensor) -> Tensor:
+        y = spectrum.real.new_zeros(())
+        for weights, response, _ in self._terms:
+            y = torch.addcmul(y, weights, self.fourier.inverse(spectrum * response))
+        return y
+
+    def gather(self, y: Tensor) -> Tensor:
+        spectrum = self.spectra.new_zeros(())
+        for weights, _, conjugate in self._terms:
+            spectrum = torch.addcmul(spectrum, conjugate, self.fourier.forward(weights * y))
+        return spectrum
+
+    def apply(self, x: Tensor) -> Tensor:
+        return self.frame.output(self.spread(self.fourier.forward(self.frame.extend(x))))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.frame.fold(self.fourier.inverse(self.gather(self.frame.place_output(y))))
+
+    @property
+    def response(self) -> Tensor:
+        # The components' shares are orthonormal over the cells.
+        return self.memo("power", lambda: power(self.spectra).sum(-3) / math.prod(self.tap_shape[:2]))
+
+    @property
+    def psf(self) -> Tensor:
+        return equivalent(self.taps)
+
+    def regrouped(self, regroup: Callable[[Tensor], Tensor]) -> BlurPlan:
+        grid = regroup(self.taps.flatten(-2).flatten(-3, -2)).unflatten(-2, self.tap_shape[:2])
+        window = self.window._replace(corner=regroup(self.window.corner[..., None, :])[..., 0, :])
+        return VaryingPlan(
+            grid.unflatten(-1, self.tap_shape[2:]), self.frame, window, self.tol, self.boundary
+        )
+
+    def solve(self, spectrum: Tensor, stiffness: Tensor) -> Tensor:
+        def normal(parts: Tensor) -> Tensor:
+            z = torch.view_as_complex(parts)
+            return torch.view_as_real(self.gather(self.spread(z * doubled)) / doubled + stiffness * z)
+
+        # Scaled so, the half spectrum has the inner product of the whole.
+        doubled = self.fourier.multiplicity(stiffness).rsqrt()
+        inverse, rhs = (
+            (self.response + stiffness).reciprocal()[..., None],
+            torch.view_as_real(spectrum / doubled),
+        )
+        found = conjugate_gradients(normal, rhs, inverse.mul, _SOLVE_STEPS, 2, wait=False)
+        return torch.view_as_complex(found) * doubled
+
+    def peak_power(self) -> Tensor:
+        return largest_per_problem(self._envelope(), 2)
+
+    def majorant(self) -> Tensor:
+        """The eigenvalues of a convolution that is at least BᵀB."""
+
+        def build() -> Tensor:
+            envelope, fourier = self._envelope() + _LEAK * self.peak_power() + tiny(self.taps), self.fourier
+            scale = root(envelope).reciprocal()
+
+            def scaled(x: Tensor) -> Tensor:
+                return fourier.inverse(self.gather(self.spread(fourier.forward(x) * scale)) * scale)
+
+            start = chirp(self.taps, fourier.shape).expand(*envelope.shape[:-2], -1, -1)
+            return envelope * _MARGIN * largest_eigenvalue(scaled, start, min(8, math.prod(fourier.shape)), 1)
+
+        return self.memo("majorant", build)
+
+    def _envelope(self) -> Tensor:
+        """The most power that any of the PSFs passes at each frequency."""
+
+        def build() -> Tensor:
+            rows, spectra = self.shares.to(self.spectra).unbind(-2), self.spectra.flatten(-2)
+            most = torch.stack([power(row.mT @ spectra).amax(-2) for row in rows]).amax(0)
+            return most.unflatten(-1, self.spectra.shape[-2:])
+
+        return self.memo("envelope", build)
+
+
+def equivalent(grid: Tensor) -> Tensor:
+    """The even PSF (..., h, w) whose power at each frequency is the mean of the grid's."""
+    fourier = Fourier(tuple(grid.shape[-2:]))
+    response = power(fourier.eigenvalues(grid, (0, 0))).mean((-4, -3))
+    return fourier.taps(root(response).to(grid.dtype.to_complex()))
+
+
+def _principal(grid: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+    """Shares (..., k, rows, columns) and components (..., k, h, w), whose products add up to the grid."""
+    cells, matrix = grid.shape[-4:-2], grid.flatten(-2).flatten(-3, -2)
+    if tol > 0 and is_untracked(grid) and is_readable(grid):
+        vectors, values, _ = torch.linalg.svd(
+            matrix.nan_to_num(0, 0, 0).to(widest(grid)), full_matrices=False
+        )
+        remaining = values.square().flip(-1).cumsum(-1).flip(-1)
+        kept = remaining > tol**2 * remaining[..., :1]
+        shares = (vectors * kept[..., None, :])[..., : max(int(kept.sum(-1).max()), 1)].mT.to(grid)
+    else:
+        shares = torch.eye(cells.numel(), dtype=grid.dtype, device=grid.device)
+    return shares.unflatten(-1, cells), (shares @ matrix).unflatten(-1, grid.shape[-2:])
+
+
+def _tents(grid: Tensor, frame: Frame, window: Window, axis: int) -> Tensor:
+    """(..., places on the grid, cells): the weights of linear interpolation along one axis.
+
+    Past the output they return smoothly to where they began, since the grid wraps round.
+    """
+    count, seen, length, whole = (
+        grid.shape[axis - 2],
+        frame.out_shape[axis],
+        frame.grid[axis],
+        window.frame[axis],
+    )
+    index = torch.arange(max(length, count), dtype=grid.dtype, device=grid.device)
+    pixels = (index[:seen] + window.corner[..., axis, None]) % whole
+    places = ((pixels + 0.5) * (count / whole) - 0.5).clamp(0, count - 1)
+    tents = (1 - (places[..., None] - index[:count]).abs()).relu()
+    back = (index[: length - seen, None] + 1) / (length - seen + 1)
+    return torch.cat([tents, torch.lerp(tents[..., -1:, :], tents[..., :1, :], back)], -2)

@@ -1,0 +1,66 @@
+"""The step for a PSF that is held to the simplex, or to little total variation, or both."""
+
+from torch import Tensor
+
+from torchstls._tensors import total
+from torchstls.numerics.simplex import project_simplex
+from torchstls.regularizers.norms import TV
+from torchstls.regularizers.penalty import Box
+from torchstls.solvers.core.correction import Correction, Normal
+from torchstls.solvers.core.iteration import State
+from torchstls.solvers.core.problem import Problem
+
+_STEPS, _RELAXATION, _DUAL_STEPS = 8, 1.7, 3
+"""Douglas-Rachford steps, and those on the dual of total variation within each. All start warm."""
+
+
+class _Simplex(Box):
+    ndim: int
+
+    def project(self, x: Tensor) -> Tensor:
+        return project_simplex(x, self.ndim)
+
+
+class Shaping:
+    def __init__(self, problem: Problem, simplex: bool, variation: Tensor | None) -> None:
+        self.variation, self.penalty = variation, TV().bind(problem.data, problem.ndim, "reflexive")
+        if simplex:
+            self.penalty.box = _Simplex()
+            self.penalty.box.ndim = problem.ndim
+
+    def start(self, correction: Correction, e: Tensor) -> State:
+        smoothing = {} if self.variation is None else {"psf dual": self.penalty.start(correction.lift(e))}
+        return {"unprojected": e, **smoothing}
+
+    def value(self, taps: Tensor) -> Tensor | float:
+        return 0.0 if self.variation is None else self.penalty.value(taps, self.variation)
+
+    def step(
+        self, correction: Correction, state: State, x: Tensor, prediction: Tensor, search: bool
+    ) -> State:
+        e, s, new = state["correction"], state["unprojected"], dict(state)
+        # The image's detail sets the typical curvature.
+        rho = correction.psf_weight + total(x.diff().square(), correction.ndim)
+
+        def taps(e: Tensor) -> Tensor:
+            return correction.nominal.taps + correction.lift(e)
+
+        def prox(e: Tensor, smooths: bool = True) -> Tensor:
+            if self.variation is None or not smooths:
+                shaped = self.penalty.box.project(taps(e))
+            else:
+                shaped, new["psf dual"] = self.penalty.prox(
+                    taps(e), self.variation / rho, new["psf dual"], _DUAL_STEPS
+                )
+            return (shaped - correction.nominal.taps).reshape(e.shape)
+
+        normal = Normal(correction, x, correction.psf_weight + rho)
+        gradient = correction.gradient(x, e, correction.problem.fidelity.gradient(prediction))
+        for _ in range(_STEPS):
+            z = prox(s)
+            s = s + _RELAXATION * (e + normal.solve(rho * (2 * z - s - e) - gradient) - z)
+        move = prox(s) - e
+        if search:
+            rise = self.value(taps(e + move)) - self.value(taps(e))
+            move = correction.scaled(move, x, prediction, gradient, most=1, rise=rise)
+        return {**new, "correction": prox(e + move, smooths=False), "unprojected": s}

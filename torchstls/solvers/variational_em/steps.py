@@ -1,0 +1,107 @@
+"""The two steps of variational EM on an image's gradients: their posterior, and then the PSF."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import power, space
+from torchstls.numerics.krylov import conjugate_gradients
+from torchstls.operators.blurs import ValidBlur
+from torchstls.operators.convolution import ConvolutionPlan
+from torchstls.solvers.core.levels import gradients
+from torchstls.transforms.padding import extend, fast_size
+from torchstls.transforms.spectral import Fourier
+
+_LEAST_PRIOR = 1e-3
+"""The least prior variance of a gradient, over the contrast's square, so that one that died can return."""
+
+
+class Belief(NamedTuple):
+    """What the PSF's step adds to the data term, Σ emphasis·|mean * k - data|²."""
+
+    ridge: Tensor
+    """The factor on |k|², in all or at each frequency."""
+    emphasis: Tensor | float = 1.0
+    given: Tensor | float = 0.0
+    firmness: Tensor | float = 0.0
+    """The factor on each tap's (k - given)². With none, the taps' sum is kept from passing 1."""
+
+
+class Slopes:
+    """The gradients of `data` (N, views, *space), on the grid of a blur by PSFs (N, 1, *size).
+
+    The views of one PSF are channels or patches, and nothing is presumed past their frame.
+    """
+
+    def __init__(self, data: Tensor, seen: Tensor | None, psf: Tensor) -> None:
+        self.ndim = ndim = psf.ndim - 2
+        slopes, blur = gradients(data, ndim), ValidBlur(psf, ndim=ndim)
+        plan = blur.plan(slopes, blur.input_shape(slopes.shape))
+        assert isinstance(plan, ConvolutionPlan)
+        self.plan, self.fourier, frame = plan, plan.fourier, plan.frame
+        counted = slopes.new_ones(frame.out_shape)
+        if seen is not None:
+            hidden = (~seen).to(data)
+            touched = gradients(hidden, ndim).abs().sum(0) + extend(
+                hidden, (0,) * ndim, frame.out_shape, "zero"
+            )
+            counted = (touched == 0).to(data)
+        self.counted, self.values = frame.place_output(counted), frame.place_output(slopes)
+        self.mean, self.prior = torch.zeros_like(self.values), slopes.new_ones(())
+
+    def expect(self, noise: Tensor, sparsity: float) -> Tensor:
+        """Improve the sharp gradients' mean and prior variance. Returns the ridge that their doubt is worth.
+
+        A gradient's prior variance is its last second moment to the power `sparsity`.
+        """
+        plan, fourier, axes = self.plan, self.fourier, space(self.ndim)
+        blur, adjoint, stiffness = plan.spectrum, plan.spectrum.conj().resolve_conj(), noise / self.prior
+        cover = fourier.filter(self.counted, plan.with_taps(plan.taps**2).spectrum.conj()).relu()
+        inverse_diagonal = (cover + stiffness).reciprocal()
+
+        def normal(x: Tensor, target: Tensor | None = None) -> Tensor:
+            blurred = fourier.filter(x, blur)
+            misfit = (blurred if target is None else blurred - target) * self.counted
+            return torch.addcmul(fourier.filter(misfit, adjoint), stiffness, x)
+
+        self.mean = self.mean - conjugate_gradients(
+            normal, normal(self.mean, self.values), inverse_diagonal.mul, 4, self.ndim - 1, wait=False
+        )
+        variance = noise * inverse_diagonal
+        self.prior = (self.mean.square().mean(0) + variance) ** sparsity + _LEAST_PRIOR
+        spread = (variance * cover).expand_as(self.prior).sum(space(self.ndim + 1), keepdim=True)
+        return self.ndim * spread / plan.taps.square().sum(axes, keepdim=True)
+
+    def maximise(self, belief: Belief, steps: int = 30) -> Tensor:
+        """The best non-negative PSFs for the present mean, by FISTA, scaled to sum 1."""
+        plan, fourier, axes = self.plan, self.fourier, space(self.ndim)
+        size, start, scale = plan.tap_shape, plan.taps, math.sqrt(math.prod(fourier.shape))
+        spectra, ridge = fourier.forward(self.mean), belief.ridge / scale**2
+        residual = (self.values - fourier.inverse(spectra * plan.spectrum)) * self.counted
+        pull = (fourier.forward(residual) * spectra.conj()).sum(0).sum(1, keepdim=True) * belief.emphasis
+        pull = scale * fourier.inverse(pull - ridge * plan.spectrum)
+        pull = extend(pull, plan.frame.grid_center, size, "periodic") + belief.firmness * belief.given
+        # The Gram matrix of the taps is the autocorrelation at short lags, which a small FFT applies.
+        reach, lags = tuple(k - 1 for k in size), tuple(2 * k - 1 for k in size)
+        energy = power(spectra).sum(0).sum(1, keepdim=True) * belief.emphasis + ridge
+        small = Fourier(tuple(map(fast_size, lags)))
+        gram = small.eigenvalues(extend(scale * fourier.inverse(energy), reach, lags, "periodic"), reach).real
+        step, taps, ahead = 1 / (gram.amax(axes, keepdim=True) + belief.firmness), start, start
+        for count in range(steps):
+            moved = extend(small.filter(ahead - start, gram), (0,) * self.ndim, size, "zero")
+            previous, taps = (
+                taps,
+                torch.addcmul(ahead, step, moved - pull + belief.firmness * ahead, value=-1),
+            )
+            if not isinstance(belief.firmness, Tensor):  # Or the noise would leave a faint floor of light.
+                surplus = (taps.relu().sum(axes, True) - 1).relu()
+                taps = taps - surplus / (taps > 0).sum(axes, True).clamp_min(1)
+            taps = taps.relu()
+            ahead = torch.lerp(taps, previous, -count / (count + 3))
+        flux = taps.sum(axes, keepdim=True)
+        return torch.where(flux > 0.1, taps / flux.clamp_min(0.1), start)
+
+    def take(self, psf: Tensor) -> None:
+        self.plan = self.plan.with_taps(psf)
