@@ -101,15 +101,25 @@ class Estimation:
         )
         if self.sample.x[0, 0, 0].numel() >= _FEWEST_PIXELS:
             trial = trial_on(self.sample, psf, lead, self.boundary, self.field)
-            proposals = Proposals(psf, self.meter.spectrum, fit) if self.may_reshape else None
+            proposals = (
+                Proposals(psf, self.meter.spectrum, fit) if self.may_reshape and doubts.form.any() else None
+            )
             verdict = decisions.decide(
                 trial, doubts, proposals, self.sample, settings.prior_name, self.network
             )
             unexplained = decisions.is_unexplained(trial, verdict.losses)
             psf = self._corrected(verdict, doubts)
 
+        if not torch.equal(psf, self.given):
+            lead, fit = self.meter.lead(psf)
         found = stated_noise(
-            self.meter.channels(psf), self.sample, self.pixels, psf, group.batch, group.parts, settings
+            self.meter.channels(psf, lead, fit),
+            self.sample,
+            self.pixels,
+            psf,
+            group.batch,
+            group.parts,
+            settings,
         )
         steps = self._steps(psf, found, verdict.prior)
         inside = resized(resized(psf, group.size), tuple(psf.shape[1:]))

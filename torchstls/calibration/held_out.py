@@ -123,14 +123,15 @@ class Trial:
         A candidate rests once it has gone half as far again without a gain, so the end of the loop, which
         waits for them all, changes nothing.
         """
-        steps, most = priors.multiscale(self.under(psfs), name).steps(), _MOST_STEPS[self.task.ndim]
-        best = self.losses(next(steps)[1])
+        solver, most = priors.multiscale(self.under(psfs), name), _MOST_STEPS[self.task.ndim]
+        steps = (solver.prediction(expected) for _, expected in solver.steps())
+        best = self.losses(next(steps))
         least, at = self.mean(best), torch.ones_like(self.mean(best))
-        for count, (_, prediction) in enumerate(itertools.islice(steps, most - 1), 2):
+        for count, prediction in enumerate(itertools.islice(steps, most - 1), 2):
             losses, is_awake = self.losses(prediction), count < 1.5 * at + _PATIENCE / 2
-            improves = is_awake & (self.mean(losses) < least)
+            improves = is_awake & ((mean := self.mean(losses)) < least)
             best, at = torch.where(improves[..., None], losses, best), torch.where(improves, count, at)
-            least = self.mean(best)
+            least = torch.where(improves, mean, least)
             if count % _PATIENCE == 0 and count < most and not is_awake.any():
                 break
         return best, at

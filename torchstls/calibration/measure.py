@@ -57,9 +57,9 @@ class Meter:
         fit = fits.chosen(fades.long())
         return self._measured(self.spectrum, psf, fit, slice(0, 1)), fit
 
-    def channels(self, psf: Tensor) -> Measured:
+    def channels(self, psf: Tensor, lead: Measured, fit: Fit) -> Measured:
         """For the image's own channels. A photograph's colours share all but the spectra of their noise."""
-        sample, (lead, fit) = self.sample, self.lead(psf)
+        sample = self.sample
         if (count := sample.channels) == 1:
             return lead
         joint = sample.joint.view(-1, *[1] * (sample.ndim + 2))

@@ -167,6 +167,11 @@ class GivenPsf:
             notes: tuple[str, ...] = (note,)
         else:
             each, notes = self._on_pixels_of(picture, 0)
+            # A bare array's first axis is the rows, whatever it would be taken for in an image.
+            each = [
+                x.transpose(1, 2) if psf.header is None else x
+                for x, psf in zip(each, self.pictures, strict=True)
+            ]
             taps = grids.arranged(torch.cat(padded_alike(each, 2)), self._grid or (), sizes["C"])
             taps, told = sampling.resampled(taps, ((self._sampling or (1.0,)) * 2)[:2])
             notes += told

@@ -29,7 +29,7 @@ class BlurPlan(Plan):
 
     @abstractmethod
     def gather(self, y: Tensor) -> Tensor:
-        """The spectrum of Bᵀy."""
+        """The spectrum of Bᵀy, for y on the grid or on the output."""
 
     @property
     @abstractmethod

@@ -133,7 +133,7 @@ class VaryingPlan(BlurPlan):
         return y
 
     def gather(self, y: Tensor) -> Tensor:
-        spectrum = self.spectra.new_zeros(())
+        spectrum, y = self.spectra.new_zeros(()), self.frame.place_output(y)
         for weights, _, conjugate in self._terms:
             spectrum = torch.addcmul(spectrum, conjugate, self.fourier.forward(weights * y))
         return spectrum
@@ -142,7 +142,7 @@ class VaryingPlan(BlurPlan):
         return self.frame.output(self.spread(self.fourier.forward(self.frame.extend(x))))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.frame.fold(self.fourier.inverse(self.gather(self.frame.place_output(y))))
+        return self.frame.fold(self.fourier.inverse(self.gather(y)))
 
     @property
     def response(self) -> Tensor:

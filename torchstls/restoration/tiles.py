@@ -52,7 +52,7 @@ def margin_for(size: Shape) -> Shape:
 
     A stack's PSF is mostly faint wings, and a margin costs it the most.
     """
-    return tuple(2 * k + 32 if len(size) < 3 else k // 2 + 8 for k in size)
+    return tuple(max(k + 40, 3 * k // 2) if len(size) < 3 else k // 2 + 8 for k in size)
 
 
 def cover(shape: Shape, margin: Shape, periodic: bool) -> Iterator[Tile]:

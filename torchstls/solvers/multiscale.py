@@ -67,7 +67,7 @@ class Multiscale:
         # Shifted by `dark`, the data have about the variance of photon counts of this `gain`.
         quiet = torch.maximum(variance - gain * (nearby - background), variance / 100)
         self.dark = quiet / torch.maximum(gain, root(quiet) / _MOST_DARK)
-        self.counts, self.base = (data - background + self.dark).relu(), background - self.dark
+        self.counts, self.base = (data - background + self.dark).relu() * seen, background - self.dark
         self.seen, expected = seen.to(data.dtype), self.dark + (nearby - background).relu()
 
         def layers(values: tuple[float, ...]) -> Tensor:
@@ -77,6 +77,9 @@ class Multiscale:
             return extend(plan.guess(x.expand_as(data)), frame.before, frame.grid, "reflexive")
 
         self.sieves = torch.exp(-layers(sources.scales).square() * fourier.roughness(data) / 2)
+        self.filters = self.sieves.to(
+            data.dtype.to_complex()
+        )  # Products of real and complex tensors are slow.
         self.cover = self._adjoint(self.seen.expand_as(data)).clamp_min(_LEAST_COVER)
         self.light = on_grid(mean + root(quiet) / 10).expand_as(self.cover) / len(sources.scales)
         self.penalty = None
@@ -93,37 +96,43 @@ class Multiscale:
             )
             self.significance = areas * sharpness * on_grid(root(variance).reciprocal()) / _DETECTED
 
+    def _spectrum(self, light: Tensor) -> Tensor:
+        first, *others = (self.plan.fourier.forward(light) * self.filters).unbind()
+        return sum(others, first)
+
     def _scene(self, light: Tensor) -> Tensor:
-        fourier = self.plan.fourier
-        return self.plan.frame.image(fourier.inverse((fourier.forward(light) * self.sieves).sum(0)))
+        return self.plan.frame.image(self.plan.fourier.inverse(self._spectrum(light)))
 
     def _blur(self, light: Tensor) -> Tensor:
-        frame, fourier = self.plan.frame, self.plan.fourier
-        if frame.has_margin:
+        if self.plan.frame.has_margin:
             return self.plan.apply(self._scene(light))
-        return frame.output(self.plan.spread((fourier.forward(light) * self.sieves).sum(0)))
+        return self.plan.frame.output(self.plan.spread(self._spectrum(light)))
 
     def _adjoint(self, y: Tensor) -> Tensor:
         frame, fourier = self.plan.frame, self.plan.fourier
         if frame.has_margin:
-            return fourier.filter(frame.place_image(self.plan.adjoint(y)), self.sieves)
-        return fourier.inverse(self.plan.gather(frame.place_output(y)) * self.sieves)
+            return fourier.filter(frame.place_image(self.plan.adjoint(y)), self.filters)
+        return fourier.inverse(self.plan.gather(y) * self.filters)
 
     def steps(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """For ever: the layers after a step, and the prediction from which that step set out."""
+        """For ever: the layers after a step, and the counts that were expected when it set out."""
         light, ahead, ndim, count = self.light, self.light, len(self.plan.shape), 0
+        unseen = -self.seen
         while True:
             expected = self._blur(ahead).relu() + self.dark
-            ratio = self.counts / expected
+            surplus = torch.addcdiv(unseen, self.counts, expected)
             if self.clipped is not None:
-                ratio = torch.where(self.clipped & (self.sign * (ratio - 1) < 0), 1, ratio)
-            growth = (self._adjoint((ratio - 1) * self.seen) / self.cover + 1).relu()
+                surplus = surplus.masked_fill(self.clipped & (self.sign * surplus < 0), 0)
+            previous, light = light, torch.addcmul(ahead, ahead, self._adjoint(surplus).div_(self.cover))
             if self.penalty is not None:
-                flux = torch.cat([softened(light[:1], ndim), light[1:]])
-                growth = growth / (1 + self.penalty / (1 + flux * self.significance))
-            previous, light = light, (ahead * growth).clamp_min(1e-12)
+                flux = torch.cat([softened(previous[:1], ndim), previous[1:]])
+                light = light / (1 + self.penalty / (1 + flux * self.significance))
+            light = light.clamp_min(1e-12)
             ahead, count = leap(light, previous, count), count + 1
-            yield light, self.sign * (expected + self.base)
+            yield light, expected
+
+    def prediction(self, expected: Tensor) -> Tensor:
+        return self.sign * (expected + self.base)
 
     def image(self, light: Tensor) -> Tensor:
         return self.sign * (self.floor + self._scene(light))

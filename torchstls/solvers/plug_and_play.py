@@ -22,7 +22,7 @@ class PlugAndPlay(StagedSolver):
         self.denoiser = denoiser
 
     def _run(self, stages: Stages, count: int) -> Tensor:
-        x, fourier, steps = stages.start(self.fused), stages.plan.fourier, _STEPS_PER_STAGE * count
+        x, fourier, steps = stages.start(count, self.fused), stages.plan.fourier, _STEPS_PER_STAGE * count
         low = stages.filled.amin((1, 2, 3), keepdim=True).detach()
         span = stages.filled.amax((1, 2, 3), keepdim=True).detach() - low + stages.unit + tiny(x)
         last = stages.level * stages.unit / span

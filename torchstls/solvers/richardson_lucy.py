@@ -84,9 +84,13 @@ class RichardsonLucy(IterativeSolver):
 
 
 def leap(x: Tensor, previous: Tensor, count: Tensor | int) -> Tensor:
-    """x, moved on in its logarithm by Nesterov's momentum after so many steps."""
-    growth = ((x + tiny(x)) / (previous + tiny(x))).clamp(1 / _MOST_LEAP, _MOST_LEAP)
-    return x * (growth.log() * (count / (count + 3))).exp()
+    """x, moved on in its logarithm by Nesterov's momentum after so many steps.
+
+    The power of x / previous is its first Padé approximant, which costs no logarithm.
+    """
+    share = (2 * count + 3) / (2 * count + 6)
+    growth = torch.lerp(previous, x, share) / torch.lerp(x, previous, share).clamp_min(tiny(x))
+    return x * growth.clamp(1 / _MOST_LEAP, _MOST_LEAP)
 
 
 class _Steps(Iteration):

@@ -19,7 +19,7 @@ from torchstls.solvers.deblur_net import WIDTHS, DeblurNet
 from torchstls.training.simulation import Sample, Simulation
 
 _FORMAT = 1
-_STAGES = {2: 0.15, 3: 0.2, 4: 0.52, 6: 0.07, 8: 0.06}
+_STAGES = {1: 0.1, 2: 0.12, 3: 0.12, 4: 0.53, 6: 0.06, 8: 0.07}
 """How often each number of stages is trained."""
 _WARM_UP = 60
 _VALIDATION = ("white", "white", "white", "white", "photons", "smoothed", "jpeg", "night")

@@ -120,11 +120,13 @@ class Cosine(Transform):
         return taps.contiguous()
 
     def taps(self, eigenvalues: Tensor) -> Tensor:
-        for n in reversed(self.shape):
-            half = _along_last(torch_dct.idct1, extend(eigenvalues, (0,), (n + 1,), "reflexive"))
-            half = torch.cat([half[..., :n], half[..., n:] / 2], -1)  # Taps n and -n see the same pixel.
-            eigenvalues = torch.cat([half[..., 1:].flip(-1), half], -1).movedim(-1, -self.ndim)
-        return eigenvalues.contiguous()
+        for n in reversed(self.shape):  # Taps 0 to n along each axis, the last of which comes twice.
+            eigenvalues = _along_last(torch_dct.idct1, extend(eigenvalues, (0,), (n + 1,), "reflexive"))
+            eigenvalues = (eigenvalues * _halved_last(eigenvalues, n)).movedim(-1, -self.ndim)
+        taps = eigenvalues
+        for axis, n in zip(reversed(space(self.ndim)), reversed(self.shape), strict=True):
+            taps = torch.cat([taps.narrow(axis, 1, n).flip(axis), taps], axis)
+        return taps
 
     def total(self, density: Tensor) -> Tensor:
         return total(density, self.ndim)
@@ -190,6 +192,11 @@ def _ramps(like: Tensor, n: int) -> Tensor:
 
 def _along_last(transform: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return transform(x.contiguous())  # torch-dct takes views.
+
+
+@constant
+def _halved_last(like: Tensor, n: int) -> Tensor:
+    return torch.cat([like.new_ones(n), like.new_full((1,), 0.5)])
 
 
 @constant

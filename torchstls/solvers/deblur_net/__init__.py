@@ -1,5 +1,7 @@
 """The learned solver."""
 
+import copy
+import functools
 import zipfile
 from importlib import resources
 from os import PathLike
@@ -29,7 +31,7 @@ class DeblurNet(StagedSolver):
 
     Args:
         pretrained: Start from the shipped weights, or from those in a file that `save` wrote.
-        stages: From 2 to 8. The time is about in proportion.
+        stages: From 1 to 8. The time is about in proportion.
         bounds, fused: As in `ADMM`.
         widths: The channels at each level of a network that is not pretrained.
 
@@ -53,8 +55,8 @@ class DeblurNet(StagedSolver):
         if pretrained is False:
             self.denoiser = Denoiser([check_count("a width", width) for width in widths])
         else:
-            source = resources.files(__package__) / "weights.npz" if pretrained is True else pretrained
-            self.denoiser = _load(source)
+            with torch.inference_mode(False):
+                self.denoiser = copy.deepcopy(_shipped()) if pretrained is True else _load(pretrained)
         self.denoiser.to(memory_format=torch.channels_last)
 
     def save(self, file: str | PathLike[str] | IO[bytes]) -> None:
@@ -64,6 +66,11 @@ class DeblurNet(StagedSolver):
 
     def _run(self, stages: Stages, count: int) -> Tensor:
         return stages.run(self.denoiser, count, self.fused)
+
+
+@functools.cache
+def _shipped() -> Denoiser:
+    return _load(resources.files(__package__) / "weights.npz")
 
 
 def _load(source: Any) -> Denoiser:

@@ -27,8 +27,8 @@ from torchstls.transforms.pyramid import inpainted, softened
 
 _TRAINED_NOISE = (0.004, 4.0)
 """The range of noise that the network knows, over the contrast."""
-_START_STEPS = 10
-"""And twice as many under a boundary that is a constraint on the grid, which is slow to take hold."""
+_START_STEPS = 2
+"""For each stage and one more. Twice as many under a boundary that is a constraint, and slow to take hold."""
 _COLOUR_PRIOR = 0.15
 """The weight of a Wiener filter on the lesser colours, whose noise the network would be slow to learn."""
 _BOLDNESS = 8
@@ -84,7 +84,7 @@ class Stages:
         ratio = (deviation / self.typical).clamp(1 / 16, 16)
         return ratio if is_uniform(ratio, 2) else self.plan.guess(ratio.expand(-1, -1, *self.plan.out_shape))
 
-    def start(self, fused: bool) -> Tensor:
+    def start(self, stages: int, fused: bool) -> Tensor:
         """A few steps of total variation, on the grid. They fill in what is hidden, clipped or outside."""
         problem, weight = self.problem, tv_weight(self.level) * self.unit * self.gain
         penalty = TV(joint=self.colours == 3).bind(problem.zeros(), 2, self.plan.boundary)
@@ -99,7 +99,7 @@ class Stages:
             weight=local,
             initial=self.plan.guess(self.filled) / self.gain,
         )
-        steps = _START_STEPS * (1 + self.plan.frame.has_margin)
+        steps = _START_STEPS * (stages + 1) * (1 + self.plan.frame.has_margin)
         return self._on_grid(image_steps(start, 1.5 * weight * self.gain / self.unit, steps))
 
     def _on_grid(self, x: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class Stages:
         """For each block of the padded grid: the noise's scale; its logarithm and the unseen light."""
         plan, data, high = self.plan, self.problem.data, self.profile.high
         counts = (self.seen * (1 if high is None else data < high)).expand_as(data).mean(-3, True)
-        cover = plan.fourier.inverse(plan.gather(plan.frame.place_output(counts / self.gain)))
+        cover = plan.fourier.inverse(plan.gather(counts / self.gain))
         ratio = self._ratio(self._deviation(prediction)).log()
         ratio = (
             ratio.expand_as(cover)
@@ -142,7 +142,7 @@ class Stages:
     def pull(self, x: Tensor) -> Tensor:
         """The spectrum of Aᵀ(b - Ax) in opponent colours."""
         residual = mix(self.axes.mT, self.fidelity.gradient(self._predict(x)).neg_())
-        return self.plan.gather(self.plan.frame.place_output(residual))
+        return self.plan.gather(residual)
 
     def step(self, pull: Tensor, stiffness: Tensor) -> Tensor:
         """The spectrum of the step toward the data, against a `stiffness` that is for a blur of gain 1."""
@@ -153,7 +153,7 @@ class Stages:
 
     def run(self, network: Denoiser, stages: int, fused: bool) -> Tensor:
         """The stages, and then one more timid step."""
-        fourier, x, memory = self.plan.fourier, self.start(fused), None
+        fourier, x, memory = self.plan.fourier, self.start(stages, fused), None
         scale, context = (part.to(network.law) for part in self._context(self._predict(x), network.stride))
         beyond = self.spectrum * (self.level / self.level.clamp(*_TRAINED_NOISE)) ** 2
         if self.colours == 3:
