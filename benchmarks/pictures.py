@@ -1,6 +1,6 @@
-"""The pictures of the astronomy and microscopy pages: simulated files, before and after the command line.
+"""The pictures of the gallery: simulated files, before and after the command line.
 
-python -m benchmarks.pictures [astronomy] [microscopy]
+python -m benchmarks.pictures [photograph] [night] [astronomy] [microscopy] [spectrum]
 """
 
 import sys
@@ -12,15 +12,52 @@ import tifffile
 from astropy.io import fits
 from matplotlib.figure import Figure
 
-from benchmarks import fields
+from benchmarks import fields, photographs, scenes
 from torchstls.cli import main
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 def restore(source, psf, output):
-    if main(["restore", str(source), "--psf", psf, "--dtype", "float32", "-o", str(output)]):
+    given = [] if psf is None else ["--psf", psf]
+    if main(["restore", str(source), *given, "--dtype", "float32", "-o", str(output)]):
         raise SystemExit(1)
+
+
+def photograph(folder):
+    """With no PSF."""
+    (shot,) = photographs.suite("jpeg", [scenes.photograph("astronaut")[:, :340, 60:400]], seed=2)
+    np.save(folder / "photo.npy", shot.data)
+    restore(folder / "photo.npy", None, folder / "sharp.npy")
+    return (
+        [np.moveaxis(x, 0, -1).clip(0, 1) for x in (shot.data, np.load(folder / "sharp.npy"))],
+        (0, 1),
+        None,
+    )
+
+
+def night(folder):
+    """In linear light, shown with a gamma of 2.2."""
+    (shot,) = photographs.suite(
+        "night", [scenes.photograph("rocket")[:, 80:420, 150:490].astype(float) ** 0.7], seed=2
+    )
+    for name, array in (("night", shot.data), ("psf", shot.psf)):
+        np.save(folder / f"{name}.npy", array)
+    restore(folder / "night.npy", str(folder / "psf.npy"), folder / "sharp.npy")
+    images = shot.data, np.load(folder / "sharp.npy")
+    return [np.moveaxis(x, 0, -1).clip(0, 1) ** (1 / 2.2) for x in images], (0, 1), None
+
+
+def spectrum(folder):
+    field = fields.spectrum(np.random.default_rng(4), 2000.0)
+    for name, array in (("lines", field.data), ("psf", field.psf)):
+        np.save(folder / f"{name}.npy", array)
+    restore(folder / "lines.npy", str(folder / "psf.npy"), folder / "sharp.npy")
+    return (
+        [np.stack([field.sharp, x])[:, 300:800] for x in (field.data, np.load(folder / "sharp.npy"))],
+        None,
+        None,
+    )
 
 
 def astronomy(folder):
@@ -49,16 +86,21 @@ def microscopy(folder):
 
 
 def draw(name, images, limits, colours):
-    height, width = images[0].shape
+    height, width = images[0].shape[:2] if limits else (2, 3)
     figure = Figure(figsize=(6.4, 3.1 * height / width + 0.35), layout="constrained")
     for axes, image, title in zip(figure.subplots(1, 2), images, ("Input", "Result"), strict=True):
-        axes.imshow(image, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+        if limits:
+            axes.imshow(image, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
+        else:  # Over the truth, in grey.
+            axes.fill_between(range(image.shape[1]), image[0], color="0.8", linewidth=0)
+            axes.plot(image[1], color="k", linewidth=0.8)
         axes.set_title(title, loc="left", fontsize=10)
         axes.set_axis_off()
-    figure.savefig(DOCS / f"{name}.jpg", dpi=120, pil_kwargs={"quality": 75})
+    figure.savefig(DOCS / f"{name}.jpg", dpi=130, pil_kwargs={"quality": 75})
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("astronomy", "microscopy"):
+    makers = {maker.__name__: maker for maker in (photograph, night, astronomy, microscopy, spectrum)}
+    for name in sys.argv[1:] or makers:
         with tempfile.TemporaryDirectory() as folder:
-            draw(name, *{"astronomy": astronomy, "microscopy": microscopy}[name](Path(folder)))
+            draw(name, *makers[name](Path(folder)))

@@ -18,6 +18,7 @@ from scipy import ndimage
 
 import torchstls as ts
 from benchmarks.scenes import photograph, random_psf, shake
+from torchstls.numerics.simplex import project_simplex
 
 SIZE, TAPS = 240, 21
 NOISES = (0.001, 0.005, 0.01, 0.02, 0.05)
@@ -27,7 +28,6 @@ FACTORS = (0.75, 1.25, 0.85, 1.15)
 class Case(NamedTuple):
     blurred: torch.Tensor
     given: torch.Tensor
-    true: torch.Tensor
     sharp: torch.Tensor
     registered: bool = True
     boundary: str = "unknown"
@@ -69,7 +69,7 @@ def simulated(kind, count):
         sharp, (true, given) = next(scenes), psfs(kind, rng, FACTORS[(k + k // 4) % 4])
         blurred, rim = ts.ValidBlur(true)(sharp), TAPS // 2
         blurred += torch.tensor(rng.normal(0, next(noises), blurred.shape))
-        yield Case(blurred, given, true, sharp[..., rim:-rim, rim:-rim])
+        yield Case(blurred, given, sharp[..., rim:-rim, rim:-rim])
 
 
 def photographed(kind, folder):
@@ -78,7 +78,7 @@ def photographed(kind, folder):
         given = arrays["estimated" if kind == "estimated" else "measured"]
         if kind == "noisy":
             given = given + torch.tensor(np.random.default_rng(seed).normal(0, 0.005, given.shape)).float()
-        yield Case(arrays["blurred"], given, arrays["measured"], arrays["sharp"], registered=False)
+        yield Case(arrays["blurred"], given, arrays["sharp"], registered=False)
 
 
 def published(folder):
@@ -91,7 +91,7 @@ def published(folder):
         blurred = ts.PeriodicBlur(true)(sharp)
         blurred += torch.tensor(rng.normal(0, blurred.square().mean().sqrt() / 100, blurred.shape))
         given = true + torch.tensor(rng.normal(0, psf_noise, true.shape)).float()
-        yield Case(blurred, given, true, sharp, boundary="periodic")
+        yield Case(blurred, given, sharp, boundary="periodic")
 
 
 def psnr(image, case):
@@ -112,10 +112,11 @@ def psnr(image, case):
 
 
 def peer(method):
-    """A method for one grey image, given a mirrored rim and a PSF that is non-negative with sum 1."""
+    """A method for one grey image, given a mirrored rim and the nearest PSF that is non-negative with sum
+    1."""
 
     def run(case):
-        psf = case.given.relu() / case.given.relu().sum()
+        psf = project_simplex(case.given, 2) if case.given.min() < 0 else case.given / case.given.sum()
         rim = len(psf)
         planes = case.blurred.reshape(-1, *case.blurred.shape[-2:]).numpy()
         padded = [
@@ -136,18 +137,11 @@ def blind_richardson_lucy(image, psf):
     return model(y)[0][0, 0].numpy()
 
 
-def restored(case, psf, **options):
-    return ts.restore(case.blurred, psf, boundary=case.boundary, **options).image
-
-
 OURS = {
     "blurred": lambda case: case.blurred,
-    "restore": lambda case: restored(case, case.given),
-    "psf_noise=0": lambda case: restored(case, case.given, psf_noise=0),
-    "true PSF": lambda case: restored(case, case.true, psf_noise=0),
+    "restore": lambda case: ts.restore(case.blurred, case.given, boundary=case.boundary).image,
 }
 OTHERS = {
-    'prior="tv"': lambda case: restored(case, case.given, prior="tv"),
     "skimage Wiener": peer(lambda x, psf: skimage.restoration.unsupervised_wiener(x, psf, rng=0)[0]),
     "skimage RL": peer(lambda x, psf: skimage.restoration.richardson_lucy(x.clip(0), psf, 30)),
     "deepinv BlindRL": peer(blind_richardson_lucy),
@@ -171,14 +165,13 @@ def row(kind, data, count, methods):
     else:
         cases = photographed(kind.split()[-1], data) if kind.startswith("real") else published(data)
     scores = np.array([[psnr((OURS | OTHERS)[name](case), case) for name in methods] for case in cases])
-    least = (scores[:, methods.index("restore")] - scores[:, methods.index("psf_noise=0")]).min()
-    return " | ".join(["", kind, *(f"{mean:.2f}" for mean in scores.mean(0)), f"{least:+.2f}", ""]).strip()
+    return " | ".join(["", kind, *(f"{mean:.2f}" for mean in scores.mean(0)), ""]).strip()
 
 
 def main(data, count, ours):
     real = [f"real shake, {kind}" for kind in ("measured", "noisy", "estimated")] + ["Zhao et al., noisy"]
     methods = list(OURS if ours else OURS | OTHERS)
-    print("| PSF |", " | ".join(methods), "| least gain on psf_noise=0 |\n|" + "---|" * (len(methods) + 2))
+    print("| PSF |", " | ".join(methods), "|\n|" + "---|" * (len(methods) + 1))
     with multiprocessing.get_context("spawn").Pool() as pool:
         for line in pool.imap(
             functools.partial(row, data=data, count=count, methods=methods), [*KINDS, *(real if data else [])]
@@ -189,6 +182,6 @@ def main(data, count, ours):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder that holds levin/ and images/cameraman.png")
-    parser.add_argument("--count", type=int, default=10, help="simulated cases of each kind")
+    parser.add_argument("--count", type=int, default=8, help="simulated cases of each kind")
     parser.add_argument("--ours", action="store_true", help="leave out the other libraries")
     main(**vars(parser.parse_args()))

@@ -1,6 +1,6 @@
 """Peak memory and time of `torchstls restore` on a large 16-bit TIFF, and on one with a tenth of the pixels.
 
-    python -m benchmarks.scale [--megapixels 38] [--colour] [options of torchstls restore]
+    python -m benchmarks.scale [--megapixels 38] [--colour] [--jpeg] [options of torchstls restore]
 
 Each image is restored in a new process. The time leaves out Python's start and the import of torch, which
 would flatter the ratio; the memory does not.
@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 import tifffile
+from PIL import Image
 from skimage import data
 
 SIGMA = 1.5
@@ -48,14 +49,17 @@ def save_photograph(path: Path, megapixels: float, colour: bool) -> tuple[int, i
     image = np.pad(blurred.astype(np.uint16), growth, "symmetric")[:height, :width]
     for row in image:
         row[:] = (row + random.normal(0, 328, row.shape)).clip(0, 65535)
-    tifffile.imwrite(path, image.squeeze())
+    if path.suffix == ".jpg":
+        Image.fromarray((image.squeeze() >> 8).astype(np.uint8)).save(path, quality=92)
+    else:
+        tifffile.imwrite(path, image.squeeze())
     return height, width
 
 
-def measure(megapixels: float, colour: bool, options: list[str]) -> tuple[float, float]:
+def measure(megapixels: float, colour: bool, suffix: str, options: list[str]) -> tuple[float, float]:
     """Seconds, and peak resident GiB."""
     with tempfile.TemporaryDirectory() as folder:
-        source, result = Path(folder, "in.tif"), Path(folder, "out.tif")
+        source, result = Path(folder, "in" + suffix), Path(folder, "out" + suffix)
         height, width = save_photograph(source, megapixels, colour)
         command = ["restore", str(source), "--psf", f"gaussian:{SIGMA}", "-o", str(result), "-q", *options]
         seconds, gib = json.loads(subprocess.check_output([sys.executable, "-c", _MEASURED, *command]))
@@ -69,9 +73,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], allow_abbrev=False)
     parser.add_argument("--megapixels", type=float, default=38.0, help="of the large image (default: 38)")
     parser.add_argument("--colour", action="store_true", help="RGB instead of grey")
+    parser.add_argument("--jpeg", dest="suffix", action="store_const", const=".jpg", default=".tif")
     settings, options = parser.parse_known_args()
-    short, _ = measure(settings.megapixels / 10, settings.colour, options)
-    long, peak = measure(settings.megapixels, settings.colour, options)
+    short, _ = measure(settings.megapixels / 10, settings.colour, settings.suffix, options)
+    long, peak = measure(settings.megapixels, settings.colour, settings.suffix, options)
     print(f"peak memory: {peak:.2f} GiB (target: under {MOST_GIB:g})")
     print(f"time at ten times the pixels: {long / short:.1f}× (target: at most {MOST_RATIO:g})")
     return int(peak >= MOST_GIB or long / short > MOST_RATIO)

@@ -10,7 +10,6 @@ import subprocess
 import sys
 
 import numpy as np
-import skimage
 import torch
 
 import torchstls as ts
@@ -55,23 +54,6 @@ def table(title, contenders, b, psf, batch):
         print(f"{name:44}{1e3 * seconds:9.2f}{seconds / first:8.2f}{megabytes:7.0f}{batched}", flush=True)
 
 
-def restoring(device):
-    """`restore` with a PSF that needs every step, beside the method that people use untuned."""
-    psf = PSFS["shake"]
-    noisy = psf + 0.004 * torch.randn(psf.shape, generator=torch.Generator().manual_seed(0))
-    b = ts.ValidBlur(psf)(torch.tensor(photograph("camera")[100:375, 100:375])) + 0.01 * torch.randn(255, 255)
-    contenders = {
-        "scikit-image richardson_lucy, 30 steps": lambda: skimage.restoration.richardson_lucy(
-            b.numpy(), psf.numpy(), 30
-        ),
-        "restore, exact PSF": lambda: ts.restore(b.to(device), psf),
-        "restore, noisy PSF": lambda: ts.restore(b.to(device), noisy),
-        "restore, psf_noise=0": lambda: ts.restore(b.to(device), psf, psf_noise=0),
-        'restore, psf_noise=0, prior="tv"': lambda: ts.restore(b.to(device), psf, psf_noise=0, prior="tv"),
-    }
-    table("Untuned", lambda *_: contenders.items(), b[None, None].to(device), psf, batch=False)
-
-
 def importing():
     clock = "from time import perf_counter as t; a = t(); import torch; b = t(); import torchstls; "
     clock += "print((t() - b) / (b - a))"
@@ -83,8 +65,8 @@ def importing():
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 492, 512, 2048])
-    parser.add_argument("--only", choices=("direct", "dct", "tv", "iteration", "restore"))
+    parser.add_argument("--sizes", type=int, nargs="+", default=[256, 492, 512])
+    parser.add_argument("--only", choices=("direct", "dct", "tv", "iteration", "import"))
     options = parser.parse_args(arguments)
     print(f"torch {torch.__version__} on {options.device}, {torch.get_num_threads()} threads")
     tuned = functools.cache(lambda size, blur: variation.tune(*problem(size, options.device, blur)))
@@ -103,8 +85,7 @@ def main(arguments=None):
         if options.only in (None, key):
             is_long = size > 512 and (key == "iteration" or blur == "shake")
             table(title, contenders, *problem(size, options.device, blur)[:2], batch=not is_long)
-    if options.only in (None, "restore"):
-        restoring(options.device)
+    if options.only in (None, "import"):
         importing()
 
 

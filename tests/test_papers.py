@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import skimage
 import torch
+from PIL import Image
 
 from benchmarks.papers import CONFIGS, PAPERS, kalsi, read_experiments
 from benchmarks.papers.__main__ import main
@@ -54,10 +56,20 @@ def test_zhao2013_table_3_1(data):
     assert ours["TV-RSTLS"] >= 26.5
 
 
-def test_zhao2013_correcting_the_psf_beats_trusting_it(data):
+def test_zhao2013_correcting_the_psf_beats_trusting_it(tmp_path):
+    Image.fromarray(skimage.data.camera()).reduce(4).save(tmp_path / "small.png")
     alphas = {"TV-RSTLS": [[1e3, 1e6]], "ROF": [[1e1], [1e2], [1e3], [1e4]]}
-    ours, _ = run("zhao2013", "table_3_1", data, psf_sizes=[23], psf_noises=[0.005], alphas=alphas)
-    assert ours["TV-RSTLS"] > max(ours["ROF"], ours["blurred"])
+    alphas["Chan-Wong"] = [[1e3, 3e3]]
+    ours, _ = run(
+        "zhao2013",
+        "table_3_1",
+        tmp_path,
+        image="small.png",
+        psf_sizes=[23],
+        psf_noises=[0.005],
+        alphas=alphas,
+    )
+    assert min(ours["TV-RSTLS"], ours["Chan-Wong"]) > max(ours["ROF"], ours["blurred"])
 
 
 def test_lanczos_tls_ends_at_total_least_squares():

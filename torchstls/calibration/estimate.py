@@ -13,7 +13,7 @@ from torchstls.calibration.diagnosis import likely_cause
 from torchstls.calibration.held_out import trial_on
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.measure import Measured, Meter
-from torchstls.calibration.record import Choice, Estimates, no_grid
+from torchstls.calibration.record import Choice, Estimates
 from torchstls.calibration.reshape import Proposals
 from torchstls.calibration.sample import Sample
 from torchstls.calibration.settings import Settings
@@ -201,7 +201,7 @@ class Estimation:
         if sample.ndim == 2 and sample.channels == 3:
             palette = palette_of(sample.x[:, :, 1:], found.noise.deviation[:, 0])
         described = palette, group.prepared.noise, group.prepared.shift
-        grid = no_grid(psf) if self.field is None else self.field.grid
+        grid = psf.new_zeros(len(psf), 0, 0, *psf.shape[1:]) if self.field is None else self.field.grid
         return Estimates(
             psf, grid, contrast, allowance, strength, sample.finest * unit, asked, *described, *noise
         )

@@ -74,10 +74,6 @@ class Estimates(NamedTuple):
         return Estimates(*(x[index] for x in self))
 
 
-def no_grid(psf: Tensor) -> Tensor:
-    return psf.new_zeros(len(psf), 0, 0, *psf.shape[1:])
-
-
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """All that `Restorer.calibrate` found out about an image or a batch. Give it in place of the PSF.
@@ -151,10 +147,7 @@ class Calibration:
             with np.load(file, allow_pickle=False) as stored:
                 header = json.loads(str(stored["calibration"]))
                 if header["format"] <= _FORMAT:
-                    arrays = {
-                        name: torch.from_numpy(stored[name]) for name in Estimates._fields if name in stored
-                    }
-                    estimates = Estimates(**{"grid": no_grid(arrays["psf"]), **arrays})
+                    estimates = Estimates(*(torch.from_numpy(stored[name]) for name in Estimates._fields))
                     choices = tuple(
                         Choice(**{**one, "size": tuple(one["size"])}) for one in header["choices"]
                     )

@@ -151,6 +151,8 @@ def _size(name: str, optics: dict[str, float], shape: tuple[int, ...]) -> tuple[
         reach = [max(min(_REACH[name] * zero, _MOST_REACH), min(zero, 2 * _MOST_REACH), 2)]
         if name == "widefield":
             sideways += reach[0] * optics["step"] * sine / cosine / optics["pixel"]
+            # Every plane gets as much light as the one in focus. Cut short, the PSF would leave ghost layers.
+            reach[0] = max(reach[0], _MOST_REACH)
     reach += [max(min(sideways, _MOST_REACH), min(2 * ring, 4 * _MOST_REACH), 3)] * 2
     size = (min(2 * math.ceil(k) + 1, n - 1 | 1) for k, n in zip(reach, shape, strict=True))
     return tuple(
