@@ -43,7 +43,7 @@ def peer(b, psf, steps=STEPS):
 
 
 def counted(call):
-    with mock.patch("torchstls._tensors.on_host", lambda x: False), Calls() as calls:
+    with mock.patch("torchstls._tensors.on_host", return_value=False), Calls() as calls:
         call()
     return f"{calls.operators:8}{calls.reads:7}"
 
@@ -88,9 +88,8 @@ def lucy(device):
         (ours,) = best_times(
             [functools.partial(ts.RichardsonLucy(enough, accelerated=True), data, blur)], rounds=1
         )
-        print(
-            f"accelerated, {enough} steps for the error of {steps}: {theirs * steps / STEPS / ours:.1f} times as fast"
-        )
+        speed = theirs * steps / STEPS / ours
+        print(f"accelerated, {enough} steps for the error of {steps}: {speed:.1f} times as fast")
 
 
 if __name__ == "__main__":
