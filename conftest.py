@@ -1,5 +1,6 @@
 """Fixtures for all tests, and the names that docstring examples take for granted."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -35,3 +36,7 @@ def data():
 def _seeded(doctest_namespace):
     torch.manual_seed(0)
     doctest_namespace.update(torch=torch, ts=torchstls)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would walk through all of torch's objects again.

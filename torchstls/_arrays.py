@@ -38,3 +38,19 @@ def to_tensor(array: Array) -> Tensor:
 
 def device_of(values: Any) -> torch.device:
     return values.device if isinstance(values, Tensor) else torch.device("cpu")
+
+
+def unpack(image: Any) -> tuple[Any, Any, Any]:
+    """The pixels, mask and deviation of a NumPy masked array, or of Astropy's `CCDData` or `NDData`."""
+    if isinstance(image, np.ma.MaskedArray):
+        return image.data, None if image.mask is np.ma.nomask else image.mask, None
+    if not (hasattr(image, "uncertainty") and hasattr(image, "data")):
+        return image, None, None
+    deviation = None
+    if (uncertainty := image.uncertainty) is not None:
+        from astropy.nddata import StdDevUncertainty
+
+        with np.errstate(divide="ignore"):
+            uncertainty = uncertainty.represent_as(StdDevUncertainty)
+        deviation = uncertainty.array if image.unit is None else uncertainty.quantity.to_value(image.unit)
+    return image.data, image.mask, deviation

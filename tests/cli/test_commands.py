@@ -228,7 +228,7 @@ def test_bad_config(run, sharp, line, cause):
         ("photo.png --psf psf.npy -o out.png --max-pixels 1e3", "over the limit"),
         ("photo.png --psf psf.npy -o out.png --ndim 3", "no volume"),
         ("photo.png --psf psf.npy -o out.png --noise nan", "zero or positive"),
-        ("photo.png -o out.png", "needs --psf"),
+        ("photo.png -o out.png --psf-frames", "give one with --psf"),
     ],
 )
 def test_bad_input_gets_one_line_and_changes_nothing(run, sharp, command, line, cause):

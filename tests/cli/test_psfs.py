@@ -180,3 +180,13 @@ def test_stars_give_a_grid_that_a_calibration_keeps(run):
     )
     assert run("restore a.npy --calibration c.npz -o d.npy --save-psf p.npy").status == 0
     assert np.load("d.npy") == pytest.approx(np.load("b.npy"))
+
+
+def test_a_grid_for_each_colour_is_read_back_and_files_need_its_sides(run, passed):
+    grid = ts.psf.gaussian(torch.linspace(1, 2, 12).view(2, 2, 3), 7)
+    np.save("a.npy", np.ones((3, 20, 20), "f4"))
+    np.save("grid.npy", grid)
+    assert run("restore a.npy --psf grid.npy -o b.npy --save-psf p.tif --psf-grid").status == 0
+    assert run("restore a.npy --psf p.tif -o c.npy --psf-grid 2,2").status == 0
+    torch.testing.assert_close([call["psf"] for call in passed], [grid, grid])
+    assert "say how many" in run("restore a.npy --psf p.tif grid.npy -o d.npy --psf-grid").err

@@ -54,7 +54,7 @@ def test_the_cost_follows_the_components_and_no_batch_mate_matters():
             blur(x)
         calls.append(counted.operators)
     assert calls[1] <= calls[0]
-    both = ts.VaryingBlur(torch.stack([grid, torch.rand_like(grid)])[:, None], tol=0.01)(
+    both = ts.VaryingBlur(torch.stack([grid, torch.rand_like(grid)], 2)[:, :, :, None], tol=0.01)(
         x.expand(2, 1, -1, -1)
     )
     assert_close(both[0, 0], ts.VaryingBlur(grid, tol=0.01)(x))

@@ -103,3 +103,10 @@ def test_a_crowded_field_gives_its_published_psf(data):
     case = np.load(data / "measured/star_cluster.npz")
     found, true = ts.psf.extract(case["blurred"], 41), torch.tensor(case["psf"][10:-10, 10:-10])
     assert (found - true / true.sum()).norm() < 0.25 * true.norm()
+
+
+def test_a_frames_own_mask_counts():
+    from astropy.nddata import CCDData
+
+    with pytest.raises(ValueError, match="no star"):
+        ts.psf.extract(CCDData(field((96, 96), 10, 1.5), unit="adu", mask=np.ones((96, 96), bool)), 15)

@@ -33,10 +33,11 @@ def test_an_image_with_no_blur_is_left_as_it_is(image):
         assert torch.equal(ts.restore(image, effort="fast").image, image)
 
 
-def test_a_star_field_takes_the_psf_of_its_stars():
+@pytest.mark.parametrize("size", [None, 21])
+def test_a_star_field_takes_the_psf_of_its_stars(size):
     psf, sky = ts.psf.moffat(2.5, 3.0, 21), torch.zeros(120, 120)
     sky[20::26, 20::26] = 2e4 * (1 + torch.rand(4, 4))
-    result = ts.restore(torch.poisson(60 + ts.ZeroBlur(psf)(sky)))
+    result = ts.restore(torch.poisson(60 + ts.ZeroBlur(psf)(sky)), psf_size=size)
     assert likeness(result.psf, psf) > 0.995
     assert (result.image[sky > 0] > 0.3 * sky[sky > 0]).all()
 

@@ -62,3 +62,11 @@ def test_a_finely_sampled_psf_is_binned(rng):
     field = fields.observe(rng, 1e4 * (rng.random((50, 50)) < 5e-3), ts.psf.gaussian(1.5, 11).numpy(), 50)
     result = ts.restore(field.data, ts.psf.gaussian(4.4, 33), psf_sampling=3)
     np.testing.assert_allclose(result.psf, field.psf, atol=0.03 * field.psf.max())
+
+
+def test_stars_keep_their_light_under_an_antireflexive_boundary():
+    psf, sky = ts.psf.motion(7.0, 30.0), torch.zeros(48, 48)
+    sky[1::15, 1::15] = 1e4
+    image = torch.poisson(50 + ts.ReflexiveBlur(psf)(sky))
+    found = ts.restore(image, psf, boundary="antireflexive", prior="points", defects=False).image
+    assert (found - 50).sum().item() == pytest.approx(sky.sum().item(), rel=0.1)

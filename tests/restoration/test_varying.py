@@ -72,3 +72,12 @@ def test_a_grid_from_the_stars_follows_their_width():
 def test_errors_name_the_cause(psf, options, message):
     with pytest.raises(ValueError, match=message):
         ts.restore(np.random.default_rng(0).random((30, 30)), psf, psf_grid=True, **options)
+
+
+def test_each_channel_may_have_its_grid_and_all_cells_are_recentred_alike():
+    apart = torch.stack([ts.psf.gaussian(1.0, 17).roll(3 + k, 1) for k in (-1, 0, 1)])[None]
+    grid = torch.stack([apart, apart.mT], 2)
+    blurred = ts.VaryingBlur(grid)(photograph(size=40).expand(2, -1, -1)) + 0.005 * torch.randn(2, 40, 40)
+    result = ts.restore(blurred, grid, psf_grid=True, recenter=True, effort="fast")
+    assert result.shift.tolist() == [[0, -3], [-3, 0]]
+    assert_close(result.psf[:, :, 0], apart.roll(-3, -1), atol=1e-5, rtol=0)

@@ -25,7 +25,7 @@ def test_it_agrees_with_scikit_image(ndim):
         assert_close(ts.RichardsonLucy(20)(padded, kind(psf, ndim=ndim)).image.numpy(), expected)
 
 
-@pytest.mark.parametrize("kind", BLURS)
+@pytest.mark.parametrize("kind", [kind for kind in BLURS if kind != "antireflexive"])
 def test_it_takes_the_classical_steps_with_a_background_and_a_mask(kind):
     blur, b, matrix, _ = small_problem(kind, (7, 6), noise=0)
     background, mask = 0.3 * rand(*b.shape), rand(*b.shape) < 0.1
@@ -79,3 +79,8 @@ def test_gradients(accelerated):
 def test_no_light_gives_black(level):
     found = ts.RichardsonLucy(accelerated=True)(torch.full((6, 6), level), ts.ValidBlur(ts.psf.disk(1.0)))
     assert (found.image == 0).all()
+
+
+def test_a_blur_with_negative_entries_is_refused():
+    with pytest.raises(ValueError, match="no negative entries"):
+        ts.RichardsonLucy()(rand(8, 8), ts.AntireflexiveBlur(rand(3, 3)))

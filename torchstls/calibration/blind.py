@@ -18,6 +18,8 @@ from torchstls.solvers.variational_em.blind import Photograph, find_psf
 
 _LARGEST = 127
 """Unless `psf_size` says otherwise, a PSF spans at most this, and a fifth of the image."""
+_PATCH = {1: 2**16, 2: 768, 3: 192}
+"""By the number of axes: about the side of the part of a large image in which the PSF is sought."""
 _SMALLEST_IMAGE = 32
 """A narrower image has too few edges."""
 _FINEST = 0.7
@@ -65,7 +67,9 @@ def _of_one(
     network: nn.Module | None,
 ) -> tuple[Tensor, bool]:
     ndim = settings.ndim
-    (values, seen, _), _ = survey.patches(batch, [part], tuple(2 * k for k in size), most=1)
+    (values, seen, _), _ = survey.patches(
+        batch, [part], tuple(max(2 * k, _PATCH[ndim] // 3) for k in size), most=1
+    )
     high, low = census.high.view(1, 1, -1, *[1] * ndim), values.amin()
     clipped = (values >= torch.lerp(low, high.nan_to_num(), 1 - _NEAR_WHITE)).to(values).mean(2, True) > 0.5
     grey = Pixels(values.mean(2, True), seen.all(2, True), None)

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._arrays import working_type
-from torchstls._tensors import Shape, no_autocast
+from torchstls._tensors import Shape, no_autocast, tiny
 from torchstls.calibration import blind, notices, survey
 from torchstls.calibration.estimate import Estimation, Group
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.record import Calibration, Choice, Estimates
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.stated import batch_of
+from torchstls.calibration.stated import batch_of, stated_high
 from torchstls.operators.varying import equivalent
+from torchstls.psf.centring import moved
 from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE, as_psf
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.resampling import resample
@@ -78,6 +79,7 @@ def calibrate_batch(
     like = torch.empty(0, dtype=working_type(batch.image), device=batch.device)
     with no_autocast(like):
         census, psf_noise = survey.census(batch), batch.each("psf_noise", settings.psf_noise, like)
+        census = census._replace(high=stated_high(census.high, batch, settings))
         trusted = torch.zeros_like(census.finite) if psf_noise is None else psf_noise == 0
         is_sharp, grid = torch.zeros_like(trusted), None
         if taps is None:
@@ -107,9 +109,17 @@ def _prepared_grid(raw: Tensor, noise: Tensor | None, recenter: bool) -> tuple[P
     count = raw.shape[1] * raw.shape[2]
     flat = prepare(raw.flatten(0, 2), None if noise is None else noise.repeat_interleave(count), recenter)
     cells = Prepared(*(x.unflatten(0, (-1, count)) for x in flat))
-    grid, middle = cells.psf.view_as(raw), Prepared(*(x[:, count // 2] for x in cells))
+    # How the PSFs lie to each other is part of the blur, so they all move alike.
+    shift = cells.shift.median(1).values
+    back = shift[:, None] - cells.shift
+    grid, middle = (
+        moved(flat.psf, back.flatten(0, 1)).view_as(raw),
+        Prepared(*(x[:, count // 2] for x in cells)),
+    )
+    grid = grid / grid.sum((-2, -1), keepdim=True).clamp_min(tiny(grid))
     together = {
-        "extent": cells.extent.amax(1),
+        "shift": shift,
+        "extent": (cells.extent + 2 * back.abs()).amax(1),
         "lit": cells.lit.all(1),
         "off_centre": cells.off_centre.all(1),
     }

@@ -111,21 +111,16 @@ def decide(
             image = priors.learned(task, network, 2, photons=True, coloured=False)
             edges = trial.losses(task.plan.apply(image))
         elif ndim == 3:
-            edges = trial.by_settled_edges(psf, is_presumed)
-        wins, loses = (
-            _is_clear(trial.gain(losses, edges)),
-            _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1),
-        )
+            edges = trial.by_edges(psf, is_presumed)
+        wins = _is_clear(trial.gain(losses, edges))
+        loses = _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1)
         best = torch.where(is_open & torch.where(is_presumed, ~loses[:, 0], wins[:, 0]), best, -1)
     for k in sorted(set(best.tolist()) - {-1}):
         found = Verdict(trial.task.psf, losses, best < 0, best)
         if (doubted := doubts.width & (best == k)).any():
             judge = functools.partial(_by_sources, trial, names[k])
-            found = (
-                _rescaled(trial, judge, doubted, sample.is_starry & (ndim > 1))
-                ._replace(prior=best)
-                .where(doubted, found)
-            )
+            other = _rescaled(trial, judge, doubted, sample.is_starry & (ndim > 1))
+            found = other._replace(prior=best).where(doubted, found)
         verdict = found.where(best == k, verdict)
     return verdict
 

@@ -17,7 +17,9 @@ from torchstls.calibration.record import Choice, Estimates
 from torchstls.calibration.reshape import Proposals
 from torchstls.calibration.sample import Sample
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.stated import stated_high, stated_noise
+from torchstls.calibration.spectrum import Fit
+from torchstls.calibration.stated import stated_noise
+from torchstls.operators.varying import Field
 from torchstls.psf.prepare import Prepared
 from torchstls.psf.support import resized
 from torchstls.solvers.admm import TV_EXPONENT, tv_weight
@@ -69,141 +71,127 @@ class Estimation:
         self.group, self.settings, self.network, ndim = group, settings, network, settings.ndim
         self.names, self.each = decisions.candidates(settings.prior_name, ndim), (-1, *[1] * (ndim + 1))
         self.may_reshape = ndim == 2 and max(group.size) <= _LARGEST_GUESS and group.grid is None
-        roomy = (
-            tuple(k + 2 * math.ceil(_ROOM * k + 1) | 1 for k in group.size)
-            if self.may_reshape
-            else group.size
-        )
-        psf = resized(resized(group.prepared.psf, group.size), roomy)
+        roomy = tuple(k + 2 * math.ceil(_ROOM * k + 1) | 1 for k in group.size)
+        psf = resized(resized(group.prepared.psf, group.size), roomy if self.may_reshape else group.size)
         self.given = psf / psf.sum(space(ndim), keepdim=True)
-        self.census = group.census._replace(
-            high=stated_high(group.census.high, group.batch, group.parts, settings)
-        )
         # A step down to zero is no sign of missing data if the PSF allows steps.
         blurs = (self.given.flatten(1).amax(1) < _SHARP) & settings.defects
-        self.census = self.census._replace(zeros_are_missing=self.census.zeros_are_missing & blurs)
-        self.pixels, corner = survey.patches(group.batch, group.parts, group.size)
-        self.field = (
-            None
-            if group.grid is None
-            else priors.Field(resized(group.grid, group.size), corner, group.batch.size)
-        )
-        self.sample = Sample(self.pixels, self.census, self.given, settings.defects)
+        self.census = group.census._replace(zeros_are_missing=group.census.zeros_are_missing & blurs)
+        pixels, corner = survey.patches(group.batch, group.parts, group.size)
+        self.field = None
+        if group.grid is not None:
+            self.field = Field(resized(group.grid, group.size), corner, group.batch.size)
+        self.sample = Sample(pixels, self.census, self.given, settings.defects)
         self.meter = Meter(self.sample, group.size)
         self.boundary = settings.boundary if self.sample.x.shape[-ndim:] == group.batch.size else "unknown"
 
     def run(self) -> tuple[Estimates, list[Choice]]:
-        group, settings, psf = self.group, self.settings, self.given
-        (lead, fit), doubts = self.meter.lead(psf), self._doubts()
-        unexplained = torch.zeros_like(group.trusted)
-        verdict = Verdict(
-            psf, psf, unexplained, unexplained.long() - int(settings.prior_name not in priors.SOURCES)
-        )
-        if self.sample.x[0, 0, 0].numel() >= _FEWEST_PIXELS:
-            trial = trial_on(self.sample, psf, lead, self.boundary, self.field)
-            proposals = (
-                Proposals(psf, self.meter.spectrum, fit) if self.may_reshape and doubts.form.any() else None
-            )
-            verdict = decisions.decide(
-                trial, doubts, proposals, self.sample, settings.prior_name, self.network
-            )
-            unexplained = decisions.is_unexplained(trial, verdict.losses)
-            psf = self._corrected(verdict, doubts)
-
+        group, (lead, fit), doubts = self.group, self.meter.lead(self.given), self._doubts()
+        verdict, unexplained = self._decided(lead, fit, doubts)
+        psf = self._corrected(verdict, doubts)
         if not torch.equal(psf, self.given):
             lead, fit = self.meter.lead(psf)
-        found = stated_noise(
-            self.meter.channels(psf, lead, fit),
-            self.sample,
-            self.pixels,
-            psf,
-            group.batch,
-            group.parts,
-            settings,
-        )
-        steps = self._steps(psf, found, verdict.prior)
-        inside = resized(resized(psf, group.size), tuple(psf.shape[1:]))
+        found = self.meter.channels(psf, lead, fit)
+        found = stated_noise(found, self.sample, psf, group.batch, group.parts, self.settings)
+        steps, error = self._steps(psf, found, verdict.prior), self._error(psf - verdict.psf)
+
+        inside = self._in_frame(psf)
         has_grown = (psf - inside).flatten(1).amax(1) > _NEGLIGIBLE * psf.flatten(1).amax(1)
-        moved = (psf - verdict.psf).flatten(1).norm(dim=1).view(self.each)
-        if self.field is not None:
-            steps_between = torch.cat([self.field.grid.diff(dim=axis).flatten(1, 2) for axis in (1, 2)], 1)
-            moved = _BETWEEN_CELLS * steps_between.square().sum((2, 3)).mean(1).nan_to_num(0).sqrt().view(
-                self.each
-            )
         psf = torch.where(has_grown.view(self.each[:-1]), psf, inside)
-        estimates = self._estimates(
-            psf / psf.sum(space(settings.ndim), keepdim=True), found, moved, verdict.prior >= 0
-        )
-        return estimates, self._choices(
-            estimates, found.coloured, verdict.prior, steps, has_grown, unexplained
-        )
+        psf = psf / psf.sum(space(self.settings.ndim), keepdim=True)
+        estimates = self._estimates(psf, found, error, verdict.prior >= 0)
+        choices = self._choices(estimates, found.coloured, verdict.prior, steps, has_grown, unexplained)
+        return estimates, choices
+
+    @property
+    def _is_large(self) -> bool:
+        return self.sample.x[0, 0, 0].numel() >= _FEWEST_PIXELS
+
+    def _in_frame(self, psf: Tensor) -> Tensor:
+        """Without the taps that lie outside the given frame."""
+        return resized(resized(psf, self.group.size), tuple(psf.shape[1:]))
 
     def _doubts(self) -> Doubts:
         group, (is_bell, widths) = self.group, decisions.describe(self.given)
-        is_small = torch.stack([widths[:, k] <= _WIDTHS[1] * n for k, n in enumerate(group.batch.size)]).all(
-            0
-        )
-        form = (
-            ~group.trusted & is_small & (widths.amax(1) > _WIDTHS[0]) & (self.given.flatten(1).amin(1) >= 0)
-        )
-        form, is_guess = form & (self.field is None), group.prepared.noise == 0
+        is_small = torch.stack([widths[:, k] <= _WIDTHS[1] * n for k, n in enumerate(group.batch.size)])
+        is_usual = is_small.all(0) & (widths.amax(1) > _WIDTHS[0]) & (self.given.flatten(1).amin(1) >= 0)
+        form = ~group.trusted & is_usual & (self.field is None and self._is_large)
+        is_guess = group.prepared.noise == 0
         return Doubts(form, form & is_bell & is_guess, is_guess, group.prepared.estimated)
+
+    def _decided(self, lead: Measured, fit: Fit, doubts: Doubts) -> tuple[Verdict, Tensor]:
+        """The PSF's form and the prior, and whether even those cannot explain the image."""
+        psf, prior, never = self.given, self.settings.prior_name, torch.zeros_like(doubts.form)
+        if not self._is_large:
+            asked = torch.full_like(never, 0 if prior in priors.SOURCES else -1, dtype=torch.long)
+            return Verdict(psf, psf, never, asked), never
+        trial, proposals = trial_on(self.sample, psf, lead, self.boundary, self.field), None
+        if self.may_reshape and doubts.form.any():
+            proposals = Proposals(psf, self.meter.spectrum, fit)
+        verdict = decisions.decide(trial, doubts, proposals, self.sample, prior, self.network)
+        return verdict, decisions.is_unexplained(trial, verdict.losses)
 
     def _corrected(self, verdict: Verdict, doubts: Doubts) -> Tensor:
         """The PSF with its single taps corrected, by as much as they are in doubt. The method needs edges."""
         psf, sample, prepared, each = verdict.psf, self.sample, self.group.prepared, self.each[:-1]
-        is_noisy = prepared.residual_noise * math.sqrt(math.prod(self.group.size)) > _NOISY * psf.flatten(
-            1
-        ).norm(dim=1)
+        all_noise = prepared.residual_noise * math.sqrt(math.prod(self.group.size))
+        is_noisy = all_noise > _NOISY * psf.flatten(1).norm(dim=1)
         is_rough = verdict.sharpened | prepared.estimated
         is_doubtful = doubts.form & (verdict.prior < 0) & (is_noisy | is_rough)
         if not is_doubtful.any():
             return psf
         noise = prepared.residual_noise * ~is_rough
         error = torch.where(prepared.estimated, _ROUGH, _SMEARED * is_rough.to(psf))
-        inside = resized(resized(torch.ones_like(psf), self.group.size), tuple(psf.shape[1:])) + psf > 0
+        inside = self._in_frame(torch.ones_like(psf)) + psf > 0
         variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
         lead, count = self.meter.lead(psf)[0], math.ceil(_TAP_PIXELS / sample.x[0, 0, 0].numel())
         levels = Levels(lead.contrast, lead.noise.in_gradients())
         return correct_taps(sample.x[:, :count, 0], sample.usable[:, :count, 0], psf, variance, levels)
+
+    def _error(self, correction: Tensor) -> Tensor:
+        """The PSF's error that no spectrum shows: how far its taps moved, or a grid's coarseness."""
+        if self.field is None:
+            return correction.flatten(1).norm(dim=1).view(self.each)
+        steps = torch.cat([self.field.grid.diff(dim=axis).flatten(1, 2) for axis in (1, 2)], 1)
+        return _BETWEEN_CELLS * steps.square().sum((2, 3)).mean(1).nan_to_num(0).sqrt().view(self.each)
 
     def _steps(self, psf: Tensor, found: Measured, prior: Tensor) -> Tensor:
         """For a prior of sources, the step that predicts best."""
         steps = torch.zeros_like(prior)
         for k in sorted(set(prior.tolist()) - {-1}):
             trial = trial_on(self.sample, psf, found, self.boundary, self.field, whole=True)
-            steps = torch.where(
-                prior == k, trial.by_sources(psf[:, None], self.names[k])[1][:, 0].long(), steps
-            )
+            _, best = trial.by_sources(psf[:, None], self.names[k])
+            steps = torch.where(prior == k, best[:, 0].long(), steps)
         return steps
 
-    def _estimates(self, psf: Tensor, found: Measured, moved: Tensor, of_sources: Tensor) -> Estimates:
+    def _estimates(self, psf: Tensor, found: Measured, error: Tensor, of_sources: Tensor) -> Estimates:
         """In the image's units. Sources need no allowance for the PSF, as their steps stop for it."""
         group, sample, unit = self.group, self.sample, self.sample.unit
-        high = (
-            self.census.high.view_as(found.contrast) - _JPEG_RINGING * sample.jpeg_step.view(self.each) * unit
-        )
-        noise = found.noise.mapped(-sample.offset / unit, 1 / unit)._replace(high=high)
+        ringing = _JPEG_RINGING * sample.jpeg_step.view(self.each) * unit
+        noise = found.noise.mapped(-sample.offset / unit, 1 / unit)
+        noise = noise._replace(high=self.census.high.view_as(found.contrast) - ringing)
         is_exact = of_sources | group.trusted & (self.settings.noise is not None)
-        contrast, allowance = (
-            found.contrast.clamp_min(1e-6) * unit,
-            found.allowance(moved) * unit * ~is_exact.view(self.each),
-        )
-        weight = (
-            (tv_weight((torch.hypot(noise.deviation, allowance) / contrast).clamp(1e-6, 1e4)) * contrast)
-            .flatten(1)
-            .mean(1)
-        )
+        contrast = found.contrast.clamp_min(1e-6) * unit
+        allowance = found.allowance(error) * unit * ~is_exact.view(self.each)
+        level = (torch.hypot(noise.deviation, allowance) / contrast).clamp(1e-6, 1e4)
+        weight = (tv_weight(level) * contrast).flatten(1).mean(1)
         asked = group.batch.each("weight", self.settings.weight, psf)
         asked = weight if asked is None else asked[torch.tensor(group.parts, device=psf.device)]
-        strength = (asked / weight).clamp(1e-12, 1e12) ** (1 / TV_EXPONENT)
         palette = psf.new_zeros(len(psf), 3, 3)
         if sample.ndim == 2 and sample.channels == 3:
             palette = palette_of(sample.x[:, :, 1:], found.noise.deviation[:, 0])
-        described = palette, group.prepared.noise, group.prepared.shift
-        grid = psf.new_zeros(len(psf), 0, 0, *psf.shape[1:]) if self.field is None else self.field.grid
         return Estimates(
-            psf, grid, contrast, allowance, strength, sample.finest * unit, asked, *described, *noise
+            psf=psf,
+            grid=psf.new_zeros(len(psf), 0, 0, *psf.shape[1:]) if self.field is None else self.field.grid,
+            contrast=contrast,
+            allowance=allowance,
+            strength=(asked / weight).clamp(1e-12, 1e12) ** (1 / TV_EXPONENT),
+            finest=sample.finest * unit,
+            weight=asked,
+            palette=palette,
+            psf_noise=group.prepared.noise,
+            shift=group.prepared.shift,
+            **noise._asdict(),
         )
 
     def _choices(

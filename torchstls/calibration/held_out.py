@@ -12,8 +12,9 @@ from torchstls._tensors import Shape, constant, space, tiny
 from torchstls.calibration import priors, survey
 from torchstls.calibration.measure import Measured
 from torchstls.calibration.noise import Noise
-from torchstls.calibration.priors import Field, Task
+from torchstls.calibration.priors import Task
 from torchstls.calibration.sample import Sample
+from torchstls.operators.varying import Field
 from torchstls.solvers.core.levels import gradients
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
@@ -66,9 +67,8 @@ class Trial:
     def losses(self, prediction: Tensor) -> Tensor:
         """For predictions whose first axis is the parts, each repeated for its candidates."""
         errors = prediction.unflatten(0, (len(self.truth), -1)) - self.truth[:, None]
-        return _TAIL * (errors.square() * (self.precision[:, None] / _TAIL)).log1p().flatten(2).nan_to_num(
-            1e3
-        )
+        squares = errors.square() * (self.precision[:, None] / _TAIL)
+        return _TAIL * squares.log1p().flatten(2).nan_to_num(1e3)
 
     def mean(self, losses: Tensor) -> Tensor:
         return losses.sum(-1) / self.count
@@ -89,7 +89,7 @@ class Trial:
         """The task with each part repeated for its PSFs (parts, candidates, *size)."""
 
         def repeated(x: Tensor) -> Tensor:
-            return x[:, None].expand(-1, psfs.shape[1], *x.shape[1:]).flatten(0, 1)
+            return x.repeat_interleave(psfs.shape[1], 0)
 
         task = self.task
         deviation = None if task.deviation is None else repeated(task.deviation)
@@ -104,18 +104,19 @@ class Trial:
             field=task.field and task.field.map(repeated),
         )
 
-    def by_edges(self, psfs: Tensor) -> Tensor:
-        task = self.under(psfs)
-        return self.losses(task.plan.apply(priors.total_variation(task, _TV_STEPS)))
+    def by_edges(self, psfs: Tensor, is_light: Tensor | None = None) -> Tensor:
+        """Under total variation. To be compared with a prior for light, it is told where the scene
+        `is_light`.
 
-    def by_settled_edges(self, psfs: Tensor, is_light: Tensor) -> Tensor:
-        """For one PSF each. Where the scene `is_light` on a background, all below that is cut off first, so a
-        fit that was bought with dark shells counts for nothing."""
+        It then runs until it has settled, and all below the background is cut off, so that a fit that was
+        bought with dark shells counts for nothing.
+        """
         task = self.under(psfs)
-        axes = space(task.ndim)
-        floor = softened(task.filled, task.ndim).amin(axes, keepdim=True)
-        floor = floor.where(is_light.view(-1, 1, *[1] * task.ndim), -torch.inf)
-        return self.losses(task.plan.apply(priors.total_variation(task, _SETTLED).clamp_min(floor)))
+        image = priors.total_variation(task, _TV_STEPS if is_light is None else _SETTLED)
+        if is_light is not None:
+            floor = softened(task.filled, task.ndim).amin(space(task.ndim), keepdim=True)
+            image = image.clamp_min(floor.where(is_light.view(-1, 1, *[1] * task.ndim), -torch.inf))
+        return self.losses(task.plan.apply(image))
 
     def by_sources(self, psfs: Tensor, name: str) -> tuple[Tensor, Tensor]:
         """The losses at the best step, and that step.

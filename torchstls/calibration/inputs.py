@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstls._arrays import Array, as_array, device_of, to_tensor
+from torchstls._arrays import Array, as_array, device_of, to_tensor, unpack
 from torchstls._tensors import Scalar, Shape, batch_shape, broadcasts, check_weight, per_problem
 
 _AT_ONCE = 2**22
@@ -154,22 +154,6 @@ def _as_slice(places: Sequence[int], length: int) -> slice | None:
     run = places if isinstance(places, range) else range(places[0], places[0] + len(places))
     is_run = run is places or list(run) == list(places)
     return slice(run.start, run.stop, run.step) if is_run and run[0] >= 0 and run[-1] < length else None
-
-
-def unpack(image: Any) -> tuple[Any, Any, Any]:
-    """The pixels, mask and deviation of a NumPy masked array, or of Astropy's `CCDData` or `NDData`."""
-    if isinstance(image, np.ma.MaskedArray):
-        return image.data, None if image.mask is np.ma.nomask else image.mask, None
-    if not (hasattr(image, "uncertainty") and hasattr(image, "data")):
-        return image, None, None
-    deviation = None
-    if (uncertainty := image.uncertainty) is not None:
-        from astropy.nddata import StdDevUncertainty
-
-        with np.errstate(divide="ignore"):
-            uncertainty = uncertainty.represent_as(StdDevUncertainty)
-        deviation = uncertainty.array if image.unit is None else uncertainty.quantity.to_value(image.unit)
-    return image.data, image.mask, deviation
 
 
 def is_map(noise: Any, image: Any, ndim: int) -> bool:

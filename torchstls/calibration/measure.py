@@ -71,7 +71,7 @@ class Meter:
         )
         x, scale, spoilt = (part.transpose(1, 2).flatten(0, 1) for part in (x, scale, spoilt))
         spectrum = Spectrum(x, scale, spoilt, self.size)
-        fits = spectrum.fit(_repeated(psf, count)[:, None], _repeated(fit.fades, count))
+        fits = spectrum.fit(psf.repeat_interleave(count, 0)[:, None], fit.fades.repeat_interleave(count, 0))
         found, joint = self._measured(spectrum, psf, fits, slice(1, None)), joint[:, 0]
         contrast, error = (
             torch.where(joint, lead.contrast, found.contrast),
@@ -86,7 +86,7 @@ class Meter:
             sample.variance[:, channels],
             sample.growth[:, channels],
         )
-        levels = spectrum.levels(_repeated(psf, level.shape[1])[:, None], fit)
+        levels = spectrum.levels(psf.repeat_interleave(level.shape[1], 0)[:, None], fit)
         deviation, contrast, error = (x.view_as(level) for x in levels)
         variance, shape, coloured = (
             deviation.square(),
@@ -131,7 +131,3 @@ class Meter:
         shares = torch.where((growth > 0).any(1, True), law / law.mean(1, True), 1)
         shared = torch.where(coloured.view(-1, 1, 1, 1), variance[:, :1], variance.mean(1, True) * shares)
         return torch.where(joint.view(-1, 1, 1, 1), shared, variance), coloured
-
-
-def _repeated(x: Tensor, count: int) -> Tensor:
-    return x[:, None].expand(-1, count, *x.shape[1:]).flatten(0, 1)

@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,9 +19,9 @@ from torchstls.operators.base import Operator
 from torchstls.operators.blurs import Blur, PeriodicBlur, ValidBlur, ZeroBlur
 from torchstls.operators.convolution import BlurPlan
 from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
-from torchstls.operators.varying import VaryingBlur, Window
+from torchstls.operators.varying import Field
 from torchstls.regularizers.norms import TV
-from torchstls.solvers.admm import ADMM, tv_weight
+from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
 from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.highlights import separate_lamps
 from torchstls.solvers.multiscale import Multiscale, Sources
@@ -43,23 +43,9 @@ SOURCES = {
     "sharp emission": Sources((0.0,), (0.0,)),
     "absorption": Sources((0.7,), (0.0,), sign=-1),
 }
-_PENALTY = 1.5
-"""ADMM's penalty over the weight, which converges fastest for data of contrast 1."""
 _GRID_ERROR = 0.01
 """The components of a grid leave this relative error, which is less than interpolation between its PSFs
 does."""
-
-
-class Field(NamedTuple):
-    """Grids of PSFs (parts, rows, columns, *size), and the corners (parts, 2) of the data in their
-    `frame`."""
-
-    grid: Tensor
-    corner: Tensor
-    frame: tuple[int, ...]
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Field":
-        return Field(function(self.grid), function(self.corner), self.frame)
 
 
 @dataclass(frozen=True)
@@ -89,9 +75,7 @@ class Task:
     def blur(self) -> Operator:
         if self.field is None:
             return BLURS[self.boundary](self.psf[:, None], ndim=self.ndim)
-        blur = VaryingBlur(self.field.grid[:, None], self.boundary, tol=_GRID_ERROR)
-        blur._window = Window(self.field.corner[:, None].to(self.data), self.field.frame)
-        return blur
+        return self.field.map(lambda x: x[:, None]).blur(self.boundary, _GRID_ERROR)
 
     @cached_property
     def plan(self) -> BlurPlan:
@@ -133,7 +117,7 @@ def total_variation(task: Task, steps: int, joint: bool = False) -> Tensor:
         weight * colours,
         regularizer=TV(joint=joint),
         bounds=task.bounds,
-        penalty=_PENALTY * weight,
+        penalty=TV_PENALTY * weight,
         iterations=steps,
         tol=0,
         fused=task.fused,

@@ -78,7 +78,8 @@ class Estimates(NamedTuple):
 class Calibration:
     """All that `Restorer.calibrate` found out about an image or a batch. Give it in place of the PSF.
 
-    One that was made from a single image serves a batch of any size, with the same channels.
+    It comes only from `calibrate` or `load`. One that was made from a single image serves a batch of any
+    size, with the same channels.
     """
 
     _estimates: Estimates

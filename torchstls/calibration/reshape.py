@@ -47,7 +47,7 @@ class Proposals:
 
     def _warped(self) -> tuple[Tensor, Fit]:
         _, long, thin, angle = _ellipse(self.psf)
-        is_long = (long > 1.5 * thin).to(long)  # A round PSF has no direction to stretch or turn.
+        is_long = _is_long(long, thin).to(long)
         free = torch.stack([torch.ones_like(long), is_long, is_long], -1)
         return self._search(
             lambda moves: _warp(self.psf, angle, moves * free), 3, _WARP_ROUNDS, self.fit, _TOLL
@@ -57,14 +57,14 @@ class Proposals:
         """The two commonest blurs have sharp outlines, which a model draws better than interpolation does."""
         # A line starts from the `warped` PSF. A disk does not, since a bell's width is lost among its zeros.
         _, long, thin, _ = _ellipse(self.psf)
-        psf = torch.where((long > 1.5 * thin)[..., None], warped, self.psf)
+        psf = torch.where(_is_long(long, thin)[..., None], warped, self.psf)
         (middle, long, thin, angle), size = _ellipse(psf), tuple(psf.shape[-2:])
         radius, length = (2 * (long + thin)).sqrt().clamp_min(0.5), (12 * (long - thin)).sqrt().clamp_min(1)
 
         def drawn(moves: Tensor) -> Tensor:
             scale = moves[..., 0].exp()
             line = motion(length * scale, (angle + moves[..., 1]).rad2deg(), size)
-            return torch.where((long > 1.5 * thin)[..., None, None], line, disk(radius * scale, size))
+            return torch.where(_is_long(long, thin)[..., None, None], line, disk(radius * scale, size))
 
         psf, fit = self._search(drawn, 2, _MODEL_ROUNDS, fit, 0.0)
         # A model is centred, and must not move the picture.
@@ -127,6 +127,11 @@ def rescaled(psf: Tensor, logarithms: Tensor) -> Tensor:
 
 def _normalised(psf: Tensor, ndim: int) -> Tensor:
     return psf.relu() / (psf.relu().sum(space(ndim), keepdim=True) + tiny(psf))
+
+
+def _is_long(long: Tensor, thin: Tensor) -> Tensor:
+    """By its two variances. A rounder PSF has no direction to stretch or turn."""
+    return long > 1.5 * thin
 
 
 def _ellipse(psf: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

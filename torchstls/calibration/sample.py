@@ -38,6 +38,7 @@ class Sample:
     """
 
     def __init__(self, pixels: Pixels, census: Census, psf: Tensor, defects: bool) -> None:
+        self.pixels = pixels
         self.ndim = ndim = psf.ndim - 1
         self.channels, each, axes = pixels.values.shape[2], (-1, *[1] * (ndim + 2)), (1, *space(ndim))
         missing = voids((pixels.values == 0) & pixels.seen, ndim)[1] & census.zeros_are_missing.view(each)

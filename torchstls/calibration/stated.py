@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchstls._arrays import as_array, device_of, to_tensor
+from torchstls._arrays import as_array, device_of, to_tensor, unpack
 from torchstls._tensors import Shape, fitted, is_uniform, root, space, with_rank
-from torchstls.calibration.inputs import Batch, Pixels, is_map, unpack
+from torchstls.calibration.inputs import Batch, is_map
 from torchstls.calibration.measure import Measured
 from torchstls.calibration.sample import Sample
 from torchstls.calibration.settings import Settings
@@ -68,23 +68,18 @@ def _by_parts(x: Tensor, batch: Batch, parts: list[int]) -> Tensor:
     return x[torch.tensor(parts, device=x.device)]
 
 
-def stated_high(found: Tensor, batch: Batch, parts: list[int], settings: Settings) -> Tensor:
+def stated_high(found: Tensor, batch: Batch, settings: Settings) -> Tensor:
     """Where each channel is clipped: as the user says, or else as was `found`."""
     if (clipped := Layers.of(settings).clipped) is not None:
-        return for_parts(clipped, "high", batch, parts, found).flatten(1)
+        return for_parts(clipped, "high", batch, list(range(len(found))), found).flatten(1)
     return found if settings.saturation is None else torch.full_like(found, settings.saturation)
 
 
 def stated_noise(
-    found: Measured,
-    sample: Sample,
-    pixels: Pixels,
-    psf: Tensor,
-    batch: Batch,
-    parts: list[int],
-    settings: Settings,
+    found: Measured, sample: Sample, psf: Tensor, batch: Batch, parts: list[int], settings: Settings
 ) -> Measured:
     """What was `found`, with any noise that the user or the image states in place of the estimate."""
+    pixels = sample.pixels
     core, noise, ndim, unit = Layers.of(settings).core, found.noise, sample.ndim, sample.unit
     gain, spectrum, coloured = torch.zeros_like(noise.gain), torch.ones_like(noise.spectrum), False
 

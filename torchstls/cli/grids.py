@@ -3,7 +3,11 @@
 import math
 from argparse import ArgumentTypeError
 
+import torch
 from torch import Tensor
+
+from torchstls.io.picture import Picture, joined
+from torchstls.psf.support import resized
 
 AS_STORED = "file"
 
@@ -16,18 +20,21 @@ def cells(text: str) -> tuple[int, ...]:
     return tuple(map(int, sides))
 
 
-def arranged(taps: Tensor, sides: tuple[int, ...], channels: int) -> Tensor:
-    """Files' taps (frames, channels, planes, h, w), row by row, as (rows, columns, channels, h, w)."""
-    stacks, size = [n for n in taps.shape[:3] if n > 1], taps.shape[3:]
-    if not sides and len(stacks) != 2:
+def stacked(picture: Picture) -> Tensor:
+    """A file's PSFs in their stored order, with any channels that it names just before the plane."""
+    order = picture._layout if picture.header is None else picture._layout.replace("C", "")[:-2] + "CYX"
+    return torch.from_numpy(joined(picture, order).copy())
+
+
+def arranged(files: list[Tensor], sides: tuple[int, ...], channels: int) -> Tensor:
+    """(rows, columns, channels, h, w). Without `sides`, those of one file's first two axes."""
+    if not sides and (files[1:] or sum(n > 1 for n in files[0].shape[:-2]) < 2):
         raise ValueError(
-            "the PSF's file is not (rows, columns, h, w); say how many there are, as in --psf-grid 5,5"
+            "the PSF is not one file of (rows, columns, h, w); say how many, as in --psf-grid 5,5"
         )
-    sides = sides or tuple(stacks)
-    if math.prod(stacks) == math.prod(sides):
-        return taps.reshape(*sides, 1, *size)
-    if taps.shape[1] == channels and math.prod(stacks) == math.prod(sides) * channels:
-        return taps.transpose(1, 2).reshape(*sides, channels, *size)
-    raise ValueError(
-        f"--psf-grid {sides[0]},{sides[1]} needs {math.prod(sides)} PSFs, but there are {math.prod(stacks)}"
-    )
+    sides = sides or tuple(n for n in files[0].shape[:-2] if n > 1)[:2]
+    size = tuple(max(file.shape[axis] for file in files) for axis in (-2, -1))
+    taps, count = torch.cat([resized(file, size).reshape(-1, *size) for file in files]), math.prod(sides)
+    if len(taps) != count and (len(taps), files[0].shape[-3:-2]) != (count * channels, (channels,)):
+        raise ValueError(f"--psf-grid {sides[0]},{sides[1]} needs {count} PSFs, but there are {len(taps)}")
+    return taps.view(*sides, -1, *size)

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from torchstls import psf as models
 from torchstls.cli import console, grids, optics, sampling, stars
@@ -16,6 +15,7 @@ from torchstls.cli.inputs import matches
 from torchstls.io.checks import MAX_PIXELS
 from torchstls.io.picture import Picture
 from torchstls.io.psfs import MAX_TAPS, read_psf_picture
+from torchstls.psf.support import resized
 
 _MODELS: dict[str, tuple[str, int, Callable[[list[float], int], Tensor]]] = {
     # The form, the most numbers that it takes, and the PSF for those numbers in so many axes.
@@ -59,15 +59,8 @@ def _maker(text: str, grid: tuple[int, ...] | None) -> optics.Optical | stars.Ex
 
 def padded_alike(psfs: Sequence[Tensor], ndim: int) -> list[Tensor]:
     """PSFs with zeros round them, so that their last `ndim` axes are of one size and their centres agree."""
-    sides = [max(psf.shape[-axis] for psf in psfs) for axis in range(1, ndim + 1)]
-
-    def margins(psf: Tensor) -> list[int]:
-        before = [side // 2 - n // 2 for side, n in zip(sides, psf.shape[::-1], strict=False)]
-        return [
-            m for b, side, n in zip(before, sides, psf.shape[::-1], strict=False) for m in (b, side - n - b)
-        ]
-
-    return [functional.pad(psf, margins(psf)) for psf in psfs]
+    sides = tuple(max(psf.shape[axis] for psf in psfs) for axis in range(-ndim, 0))
+    return [resized(psf, sides) for psf in psfs]
 
 
 class NoPsf:
@@ -166,15 +159,9 @@ class GivenPsf:
             taps, note = self._maker(picture.arranged(2), 2, light)
             notes: tuple[str, ...] = (note,)
         else:
-            each, notes = self._on_pixels_of(picture, 0)
-            # A bare array's first axis is the rows, whatever it would be taken for in an image.
-            each = [
-                x.transpose(1, 2) if psf.header is None else x
-                for x, psf in zip(each, self.pictures, strict=True)
-            ]
-            taps = grids.arranged(torch.cat(padded_alike(each, 2)), self._grid or (), sizes["C"])
-            taps, told = sampling.resampled(taps, ((self._sampling or (1.0,)) * 2)[:2])
-            notes += told
+            taps = grids.arranged(list(map(grids.stacked, self.pictures)), self._grid or (), sizes["C"])
+            ratios = self._sampling or sampling.stated(self.pictures[0], picture, False)[1:]
+            taps, notes = sampling.resampled(taps, (ratios * 2)[:2])
         return Fit(picture.arranged(2), taps.flatten(0, 1), 2, notes, tuple(taps.shape[:2]))
 
     def _on_pixels_of(self, picture: Picture, depth: int) -> tuple[list[Tensor], tuple[str, ...]]:

@@ -235,8 +235,7 @@ class RestoreCommand(Command):
 
 
 def _as_picture(psfs: Sequence[Tensor], item: Item, output: Output) -> Picture:
-    """The chips' or cells' PSFs in a form that --psf reads back. A format of photographs has the peak as
-    white."""
+    """The chips' or cells' PSFs as --psf reads them back. A format of photographs has the peak as white."""
     psf = torch.cat(padded_alike(psfs, item.ndim))
     axes = zip("Q" + item.picture.axes, psf.shape, strict=True)
     kept = [(axis, n) for axis, n in axes if n > 1 or axis in "YX"]

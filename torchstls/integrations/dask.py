@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchstls._arrays import to_tensor, working_type
+from torchstls._arrays import to_tensor, unpack, working_type
 from torchstls._tensors import Shape, check_count
 from torchstls.calibration import notices
 from torchstls.calibration.calibrate import calibrate_batch, given_psf, joined, shape_of
-from torchstls.calibration.inputs import Batch, is_map, unpack
+from torchstls.calibration.inputs import Batch, is_map
 from torchstls.calibration.record import Calibration, Choice, Estimates
 from torchstls.calibration.settings import Boundary, Settings
 from torchstls.calibration.stated import deviation_map
@@ -75,7 +75,8 @@ def restore(
     Args:
         image: A Dask or Zarr array, or anything else that Dask can slice, with axes as in `ts.restore`.
         psf: In memory or None, as in `ts.restore`; or a `Calibration`, and then nothing is read until it is
-            computed. boundary, ndim, bounds, fused: As in `ts.restore`.
+            computed.
+        boundary, ndim, bounds, fused: As in `ts.restore`.
         mask: True at bad pixels. It broadcasts to the image, and may be lazy too.
         tile: About how many pixels one task restores along each axis of space.
         overlap: How far a tile reaches into its neighbours. By default the first image is calibrated now to
@@ -93,6 +94,7 @@ def restore(
     if overlap is None:
         sizes = [choice.size for _, choices in job.known.values() for choice in choices]
         margin = tiles.margin_for(tuple(map(max, zip(*sizes, strict=True))))
+        job = replace(job, guessed_margin=margin)
     else:
         margin = (check_count("overlap", overlap),) * ndim
 
@@ -140,6 +142,7 @@ class _Job:
     """The settings that have a value for each image."""
     known: dict[int, Found] = field(default_factory=dict)
     """By image, the calibrations that need not be made."""
+    guessed_margin: Shape = ()
 
     @staticmethod
     def of(
@@ -276,10 +279,15 @@ def _calibrate(job: _Job, tell: bool, number: np.ndarray, *blocks: Any) -> np.nd
     messages = [
         f"image {list(index)}: " * (math.prod(job.shape[:-1]) > 1) + notice.message for notice in said
     ]
-    while tell and messages:  # On a cluster, this reaches the client.
-        getattr(sys.modules.get("distributed"), "warn", warnings.warn)(messages.pop(0))
+    while tell and messages:
+        _warn(messages.pop(0))
     result.flat[0] = (found._estimates, found._choices), messages
     return result
+
+
+def _warn(message: str) -> None:
+    """On a cluster, this reaches the client."""
+    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message)
 
 
 def _told(calibrations: np.ndarray) -> list[Found]:
@@ -301,6 +309,13 @@ def _restore_tile(
         each = (channels, *[slice(None)] * job.ndim)
         estimates = Estimates(*(cut(x, each) if x.ndim == job.ndim + 2 else x for x in estimates))
     estimates = Estimates(*(x.to(job.device) for x in estimates))
+    needed = tiles.margin_for(tuple(map(max, zip(*(choice.size for choice in choices), strict=True))))
+    if job.guessed_margin and any(
+        2 * have < need for have, need in zip(job.guessed_margin, needed, strict=True)
+    ):
+        _warn(
+            f"an image's PSF is far wider than the first's, so its tiles may show; give overlap={max(needed)}"
+        )
     if bounds := restorer.settings.bounds:
         low, high = (cut(side, (*place, *[slice(None)] * job.ndim)) for side in bounds)
         restorer.settings = replace(restorer.settings, bounds=(low, high))

@@ -26,7 +26,7 @@ class Clipped(NoiseModel):
             if self.high != self.high:
                 raise ValueError("high is the level at which the data are clipped, not NaN")
 
-    def unclip(self, y: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    def _unclip(self, y: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         """The likeliest data before clipping, and where they are y itself."""
         high = self._fitted("high", y)
         is_clipped = b >= high
@@ -34,19 +34,19 @@ class Clipped(NoiseModel):
         return torch.where(is_free, y, torch.where(is_clipped, high, b)), is_free
 
     def loss(self, y: Tensor, b: Tensor) -> Tensor:
-        return self.model.loss(y, self.unclip(y, b)[0])
+        return self.model.loss(y, self._unclip(y, b)[0])
 
     def gradient(self, y: Tensor, b: Tensor) -> Tensor:
-        b, is_free = self.unclip(y, b)
+        b, is_free = self._unclip(y, b)
         return self.model.gradient(y, b) * ~is_free
 
     def curvature(self, y: Tensor, b: Tensor) -> Tensor:
-        return self.model.curvature(y, self.unclip(y, b)[0])
+        return self.model.curvature(y, self._unclip(y, b)[0])
 
     def prox(self, s: Tensor, b: Tensor, step: Tensor, near: Tensor) -> Tensor:
         if not self.independent:
             return super().prox(s, b, step, near)
-        b, is_free = self.unclip(s, b)
+        b, is_free = self._unclip(s, b)
         return torch.where(is_free, s, self.model.prox(s, b, step, near))
 
     def sample(self, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:

@@ -38,6 +38,10 @@ class Operator(nn.Module, ABC):
     def _plan(self, taps: Tensor, shape: Shape) -> Plan:
         """Bind the operator with these taps to inputs of this shape."""
 
+    def _given(self) -> Tensor:
+        """The taps, with their axes as the user has them."""
+        return self._taps()
+
     def _diagonal_plan(self, taps: Tensor, shape: Shape) -> Plan:
         """The plan for a direct solver, which is `diagonal` if the operator has any such plan."""
         return self._plan(taps, shape)

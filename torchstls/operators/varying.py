@@ -37,12 +37,20 @@ _LEAK, _MARGIN = 0.01, 1.1
 from a few steps may be this much too low."""
 
 
-class Window(NamedTuple):
-    """Where the data lie in the frame that a grid of PSFs covers."""
+class Field(NamedTuple):
+    """Grids (..., rows, columns, h, w) over a whole `frame`, in which the data start at `corner` (..., 2)."""
 
+    grid: Tensor
     corner: Tensor
-    """(..., 2), whose leading axes are those of the grid."""
     frame: Shape
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Field":
+        return Field(function(self.grid), function(self.corner), self.frame)
+
+    def blur(self, boundary: Boundary, tol: float) -> "VaryingBlur":
+        blur = VaryingBlur(self.grid.movedim((-4, -3), (0, 1)), boundary, tol=tol)
+        blur._window = self.corner.to(self.grid), self.frame
+        return blur
 
 
 class VaryingBlur(Operator):
@@ -53,8 +61,8 @@ class VaryingBlur(Operator):
     grid needs a gradient, which has no low rank, it is one FFT for each PSF, and nothing is read.
 
     Args:
-        grid: (rows, columns, h, w): PSFs at the centres of equal cells. Any axes before those broadcast
-            against the image's, as a `Blur`'s do.
+        grid: (rows, columns, h, w): PSFs at the centres of equal cells. Any axes between the two pairs
+            broadcast against the image's, as a `Blur`'s leading ones do.
         boundary: "unknown" makes the output smaller, as `ValidBlur` does.
         tol: The relative error that the components may leave in the grid: by default 3·10⁻⁴, or 10⁻⁸ in
             float64. With 0 every PSF is applied.
@@ -67,7 +75,7 @@ class VaryingBlur(Operator):
 
     grid: Tensor
     ndim = 2
-    _window: Window | None = None
+    _window: tuple[Tensor, Shape] | None = None
 
     def __init__(
         self, grid: Tensor | nn.Parameter, boundary: Boundary = "reflexive", *, tol: float | None = None
@@ -86,6 +94,9 @@ class VaryingBlur(Operator):
         )
 
     def _taps(self) -> Tensor:
+        return self.grid.movedim((0, 1), (-4, -3))
+
+    def _given(self) -> Tensor:
         return self.grid
 
     def _lead(self, taps: Tensor) -> Shape:
@@ -99,11 +110,10 @@ class VaryingBlur(Operator):
             frame = Frame.fit(shape, out, size, tuple(k - 1 for k in size), "zero")
         else:
             raise ValueError(f'with boundary="unknown" the image {shape} must be as large as the PSFs {size}')
-        window = self._window or Window(taps.new_zeros(2), frame.out_shape)
+        field = Field(taps, *self._window or (taps.new_zeros(2), frame.out_shape))
         tol = math.sqrt(eps(taps)) if self.tol is None else self.tol
-        return VaryingPlan(
-            taps, frame, window, tol, frame.boundary if self.boundary in ("periodic", "zero") else "reflexive"
-        )
+        is_kept = self.boundary in ("periodic", "zero")
+        return VaryingPlan(field, frame, tol, frame.boundary if is_kept else "reflexive")
 
     def extra_repr(self) -> str:
         return f"grid={tuple(self.grid.shape)}, boundary={self.boundary!r}"
@@ -114,13 +124,11 @@ class VaryingPlan(BlurPlan):
 
     correctable = False
 
-    def __init__(
-        self, grid: Tensor, frame: Frame, window: Window, tol: float, boundary: padding.Boundary
-    ) -> None:
-        super().__init__(grid, frame, boundary)
-        self.tap_shape, self.window, self.tol = tuple(grid.shape[-4:]), window, tol
-        self.shares, components = _principal(grid, tol)
-        down, across = (_tents(grid, frame, window, axis) for axis in (-2, -1))
+    def __init__(self, field: Field, frame: Frame, tol: float, boundary: padding.Boundary) -> None:
+        super().__init__(field.grid, frame, boundary)
+        self.tap_shape, self.field, self.tol = tuple(field.grid.shape[-4:]), field, tol
+        self.shares, components = _principal(field.grid, tol)
+        down, across = (_tents(field, frame, axis) for axis in (-2, -1))
         maps = down[..., None, :, :] @ self.shares @ across.mT[..., None, :, :]
         self.spectra = self.fourier.eigenvalues(components, frame.grid_center)
         conjugates = self.spectra.conj().resolve_conj()
@@ -155,10 +163,9 @@ class VaryingPlan(BlurPlan):
 
     def regrouped(self, regroup: Callable[[Tensor], Tensor]) -> BlurPlan:
         grid = regroup(self.taps.flatten(-2).flatten(-3, -2)).unflatten(-2, self.tap_shape[:2])
-        window = self.window._replace(corner=regroup(self.window.corner[..., None, :])[..., 0, :])
-        return VaryingPlan(
-            grid.unflatten(-1, self.tap_shape[2:]), self.frame, window, self.tol, self.boundary
-        )
+        corner = regroup(self.field.corner[..., None, :])[..., 0, :]
+        field = Field(grid.unflatten(-1, self.tap_shape[2:]), corner, self.field.frame)
+        return VaryingPlan(field, self.frame, self.tol, self.boundary)
 
     def solve(self, spectrum: Tensor, stiffness: Tensor) -> Tensor:
         def normal(parts: Tensor) -> Tensor:
@@ -225,19 +232,15 @@ def _principal(grid: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     return shares.unflatten(-1, cells), (shares @ matrix).unflatten(-1, grid.shape[-2:])
 
 
-def _tents(grid: Tensor, frame: Frame, window: Window, axis: int) -> Tensor:
+def _tents(field: Field, frame: Frame, axis: int) -> Tensor:
     """(..., places on the grid, cells): the weights of linear interpolation along one axis.
 
     Past the output they return smoothly to where they began, since the grid wraps round.
     """
-    count, seen, length, whole = (
-        grid.shape[axis - 2],
-        frame.out_shape[axis],
-        frame.grid[axis],
-        window.frame[axis],
-    )
+    grid, whole = field.grid, field.frame[axis]
+    count, seen, length = grid.shape[axis - 2], frame.out_shape[axis], frame.grid[axis]
     index = torch.arange(max(length, count), dtype=grid.dtype, device=grid.device)
-    pixels = (index[:seen] + window.corner[..., axis, None]) % whole
+    pixels = (index[:seen] + field.corner[..., axis, None]) % whole
     places = ((pixels + 0.5) * (count / whole) - 0.5).clamp(0, count - 1)
     tents = (1 - (places[..., None] - index[:count]).abs()).relu()
     back = (index[: length - seen, None] + 1) / (length - seen + 1)

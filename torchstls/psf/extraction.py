@@ -5,12 +5,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchstls._arrays import as_array, to_tensor
-from torchstls._tensors import Shape, check_choice, check_count, no_autocast, space, tiny
+from torchstls._arrays import as_array, to_tensor, unpack
+from torchstls._tensors import Shape, broadcasts, check_choice, check_count, no_autocast, space, tiny
 from torchstls.psf.background import background
 from torchstls.psf.moments import offsets
 from torchstls.psf.neighbours import without_neighbours
@@ -62,7 +61,8 @@ def extract(
             last `ndim` gives its own PSF.
         size: The PSF's taps, or those along each axis: at least four times its full width at half maximum.
             By default it is found.
-        mask: True at bad pixels. Those that are NaN, infinite or masked in a NumPy array are bad anyway.
+        mask: True at bad pixels. Those that are NaN, infinite or masked in a NumPy array or a `CCDData` are
+            bad anyway.
         grid: (rows, columns) gives a PSF for each of so many equal cells, along two new first axes, as
             `restore` takes them with `psf_grid=True`. A cell with fewer than three sources borrows from its
             surroundings.
@@ -74,18 +74,17 @@ def extract(
     True
     """
     check_choice("ndim", ndim, (1, 2, 3))
+    image, stated, _ = unpack(image)
     pixels = to_tensor(as_array(image, "image", ndim))
     shape = None if size is None else _checked(size, tuple(pixels.shape[-ndim:]))
     cells = () if grid is None else tuple(check_count("a side of the grid", n) for n in grid)
     if grid is not None and (ndim, len(cells)) != (2, 2):
         raise ValueError(f"a grid is (rows, columns) and needs ndim=2, but got {grid} with ndim={ndim}")
     bad = ~pixels.isfinite()
-    for given in (mask, np.ma.getmask(image) if isinstance(image, np.ma.MaskedArray) else None):
+    for given in (mask, stated):
         if given is not None:
             flags = to_tensor(as_array(given, "mask", 0)).to(pixels.device) != 0
-            if flags.ndim > bad.ndim or any(
-                n not in (1, m) for n, m in zip(flags.shape[::-1], bad.shape[::-1], strict=False)
-            ):
+            if not broadcasts(flags.shape, bad.shape):
                 raise ValueError(f"the mask has shape {tuple(flags.shape)}, but the image {tuple(bad.shape)}")
             bad = bad | flags
     stack = pixels.masked_fill(bad, torch.nan).reshape(-1, *pixels.shape[-ndim:])

@@ -61,9 +61,10 @@ def restore(
         effort: "fast", "normal" or "best": time against quality.
         saturation: The level at which the data are clipped. By default it is found, if there is one.
         defects: Look for hot pixels, particle tracks and dead columns, and fill them in.
-        psf_size: The most taps along a side of a PSF that is to be found: by default a fifth of the image,
+        psf_size: The most taps along a side of a PSF that is to be found: by default a fifth of a photograph,
             up to 127.
-        psf_grid: The PSF's first two axes are a grid over the frame, as in `VaryingBlur`.
+        psf_grid: The PSF's first two axes are a grid over the frame, as in `VaryingBlur`. Its PSFs are
+            cleaned, but not corrected.
 
     >>> sharp = torch.rand(24, 24).kron(torch.ones(5, 5))
     >>> blurred = ts.ReflexiveBlur(ts.psf.disk(3.0))(sharp) + 0.01 * torch.randn(120, 120)

@@ -85,8 +85,7 @@ class Restorer(nn.Module):
         return calibrate(image, psf, mask, self.settings, self.network)
 
     def forward(self, image: Any, psf: Any = None, *, mask: Any = None) -> Restoration:
-        """Restore `image` from a rough `psf` or none, or from a `Calibration` with no read from the
-        device."""
+        """Restore `image` from a rough `psf`, from none, or from a `Calibration`."""
         self._check_device(image)
         found = (
             psf if isinstance(psf, Calibration) else self._linked(self.calibrate(image, psf, mask=mask), psf)

@@ -11,10 +11,11 @@ from torchstls.calibration import priors
 from torchstls.calibration.defects import find_defects, voids
 from torchstls.calibration.inputs import Pixels
 from torchstls.calibration.noise import Noise
-from torchstls.calibration.priors import Field, Task
+from torchstls.calibration.priors import Task
 from torchstls.calibration.record import Choice, Estimates
 from torchstls.calibration.settings import Settings
 from torchstls.calibration.stated import Layers
+from torchstls.operators.varying import Field
 from torchstls.psf.support import resized
 from torchstls.transforms.pyramid import inpainted
 
@@ -41,58 +42,34 @@ class Method:
     def __call__(
         self, pixels: Pixels, rim: Tensor | None, corner: Shape, found: Estimates, choices: Sequence[Choice]
     ) -> tuple[Tensor, Tensor]:
-        """The restored tile at `corner`, and where its pixels were filled in. Only the solver ignores the
-        `rim`."""
-        settings, (values, seen, deviation), ndim = self.settings, pixels, self.settings.ndim
+        """The tile at `corner` restored, and where it was filled in. Only the solver ignores the `rim`."""
+        settings, (values, _, deviation), first = self.settings, pixels, choices[0]
         offset, unit = found.level * (settings.boundary != "zero"), found.contrast
-        data, psf = (values - offset) / unit, resized(found.psf, choices[0].size)
+        data, psf = (values - offset) / unit, resized(found.psf, first.size)
+        noise = found.noise.mapped(offset, unit)
+        seen, black = self._sound(pixels, data, psf, noise, found.finest / unit, choices)
 
-        def where(name: str) -> Tensor:
-            return torch.tensor([getattr(choice, name) for choice in choices], device=data.device).view(
-                -1, *[1] * (ndim + 1)
-            )
-
-        black = None
-        if any(choice.zeros_are_missing for choice in choices):
-            black, missing = voids((values == 0) & seen & where("zeros_are_missing"), ndim)
-            seen = seen & ~missing
-        if settings.defects and any(choice.has_few_defects for choice in choices):
-            filled = inpainted(data.detach(), seen, ndim)
-            floor = torch.maximum(
-                found.finest / unit, found.noise.mapped(offset, unit).variance(filled).sqrt()
-            )
-            seen = seen & ~(find_defects(filled, psf.detach(), floor) & where("has_few_defects"))
-
-        allowance = found.allowance * (1 if choices[0].prior == "learned" else _TV_ALLOWANCE)
-        strength = (found.strength * self.strength).view(-1, *[1] * (ndim + 1))
-        noise = found.noise.mapped(offset, unit).raised(allowance / unit, strength)
+        allowance = found.allowance * (1 if first.prior == "learned" else _TV_ALLOWANCE)
+        strength = (found.strength * self.strength).view(-1, *[1] * (settings.ndim + 1))
         robust, sides = Layers.of(settings).robust, settings.bounds or (None, None)
         lower, upper = (None if side is None else fitted("a bound", side, unit.shape, unit) for side in sides)
-        field = None
-        if found.grid.numel():
-            field = Field(
-                resized(found.grid, choices[0].size),
-                data.new_tensor(corner).expand(len(data), -1),
-                self.frame,
-            )
+        low, high = (None if side is None else (side - offset) / unit for side in (lower, upper))
+        field = Field(resized(found.grid, first.size), data.new_tensor([corner] * len(data)), self.frame)
         task = Task(
             data,
             seen if rim is None else seen & ~rim,
             psf,
-            noise,
+            noise.raised(allowance / unit, strength),
             settings.boundary,
-            any(choice.clipped for choice in choices),
-            None if deviation is None else torch.hypot(deviation, allowance) / unit * strength,
-            (
-                None if lower is None else (lower - offset) / unit,
-                None if upper is None else (upper - offset) / unit,
-            ),
-            None if robust is None else robust.threshold,
-            settings.fused,
-            field,
+            clipped=any(choice.clipped for choice in choices),
+            deviation=None if deviation is None else torch.hypot(deviation, allowance) / unit * strength,
+            bounds=(low, high),
+            threshold=None if robust is None else robust.threshold,
+            fused=settings.fused,
+            field=field if found.grid.numel() else None,
         )
-        if choices[0].prior == "none":
-            image = inpainted(values, seen, ndim)
+        if first.prior == "none":
+            image = inpainted(values, seen, settings.ndim)
         else:
             x = task.in_frame(self._solve(task, choices, found.palette))
             image = torch.addcmul(offset, x, unit)
@@ -100,6 +77,31 @@ class Method:
                 image = image if side is None or own is None else torch.where(x == own, side, image)
         image = image if black is None else image.masked_fill(black, 0)
         return image if lower is None and upper is None else image.clamp(lower, upper), ~seen
+
+    def _sound(
+        self,
+        pixels: Pixels,
+        data: Tensor,
+        psf: Tensor,
+        noise: Noise,
+        finest: Tensor,
+        choices: Sequence[Choice],
+    ) -> tuple[Tensor, Tensor | None]:
+        """The pixels that are neither missing nor faulty, and any that are to stay black."""
+        ndim, seen, black = self.settings.ndim, pixels.seen, None
+
+        def where(name: str) -> Tensor:
+            flags = [getattr(choice, name) for choice in choices]
+            return torch.tensor(flags, device=data.device).view(-1, *[1] * (ndim + 1))
+
+        if any(choice.zeros_are_missing for choice in choices):
+            black, missing = voids((pixels.values == 0) & seen & where("zeros_are_missing"), ndim)
+            seen = seen & ~missing
+        if self.settings.defects and any(choice.has_few_defects for choice in choices):
+            filled = inpainted(data.detach(), seen, ndim)
+            floor = torch.maximum(finest, noise.variance(filled).sqrt())
+            seen = seen & ~(find_defects(filled, psf.detach(), floor) & where("has_few_defects"))
+        return seen, black
 
     def _solve(self, task: Task, choices: Sequence[Choice], palette: Tensor | None) -> Tensor:
         first, effort = choices[0], self.settings.effort

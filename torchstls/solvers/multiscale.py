@@ -8,6 +8,8 @@ layer may have to stand out of the noise to grow, as under a reweighted ℓ1 pen
 
 import math
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -56,6 +58,9 @@ class Multiscale:
         clipped: Tensor | None = None,
     ) -> None:
         """`limit` is a bound that the floor must not pass. Data that were `clipped` are only lower bounds."""
+        if plan.frame.boundary == "antireflexive":  # Light cannot be turned negative.
+            plan = copy(plan)
+            plan.frame = replace(plan.frame, boundary="reflexive")
         self.plan, self.sign, self.clipped, ndim = plan, sources.sign, clipped, len(plan.shape)
         frame, fourier = plan.frame, plan.fourier
         data, gain = inpainted(self.sign * data, seen, ndim), gain * (self.sign > 0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstls._tensors import Scalar, divide, eps, fitted, hold, space, tiny
 from torchstls.noise import Clipped, Poisson
+from torchstls.operators.convolution import BlurPlan
 from torchstls.regularizers.norms import L1
 from torchstls.solvers.core.call import Terms
 from torchstls.solvers.core.iteration import Iteration, State
@@ -79,6 +80,8 @@ class RichardsonLucy(IterativeSolver):
         return super()._run(b, blur, replace(terms, noise=noise))
 
     def _iteration(self, problem: Problem, stride: Tensor | float) -> Iteration:
+        if isinstance(problem.plan, BlurPlan) and problem.plan.frame.boundary == "antireflexive":
+            raise ValueError("RichardsonLucy needs a blur with no negative entries; use a reflexive boundary")
         background = fitted("background", self.background, problem.data.shape, problem.data)
         return _Steps(problem, background, self.accelerated)
 

@@ -27,7 +27,10 @@ _VALIDATION = ("white", "white", "white", "white", "photons", "smoothed", "jpeg"
 
 @dataclass(frozen=True)
 class Recipe:
-    """The keys of a config file; `configs/network.toml` explains each."""
+    """The keys of a config file; `configs/network.toml` explains each.
+
+    What is simulated, and how the weights are moved, may improve from one release to the next.
+    """
 
     images: Sequence[str] = ()
     output: str = "runs/network.npz"

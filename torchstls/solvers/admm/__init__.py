@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._tensors import Scalar, check_choice, check_count, check_weight, hold, per_problem, with_rank
-from torchstls.numerics.simplex import project_simplex as project_simplex
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.operators.plan import Plan
 from torchstls.regularizers.norms import TV
@@ -22,6 +21,8 @@ from torchstls.solvers.core.problem import Problem
 _Level = TypeVar("_Level", Tensor, float)
 _RELAXATION = 1.7
 TV_EXPONENT = 1.7
+TV_PENALTY = 1.5
+"""The penalty over the weight that converges fastest for data of contrast 1."""
 
 
 class ADMM(IterativeSolver):

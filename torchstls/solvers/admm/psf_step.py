@@ -1,5 +1,8 @@
 """The step for a PSF that is held to the simplex, or to little total variation, or both."""
 
+from dataclasses import dataclass
+from typing import cast
+
 from torch import Tensor
 
 from torchstls._tensors import total
@@ -14,7 +17,10 @@ _STEPS, _RELAXATION, _DUAL_STEPS = 8, 1.7, 3
 """Douglas-Rachford steps, and those on the dual of total variation within each. All start warm."""
 
 
-class _Simplex(Box):
+@dataclass(frozen=True)
+class _Simplex:
+    """It takes the place of a penalty's `Box`."""
+
     ndim: int
 
     def project(self, x: Tensor) -> Tensor:
@@ -25,8 +31,7 @@ class Shaping:
     def __init__(self, problem: Problem, simplex: bool, variation: Tensor | None) -> None:
         self.variation, self.penalty = variation, TV().bind(problem.data, problem.ndim, "reflexive")
         if simplex:
-            self.penalty.box = _Simplex()
-            self.penalty.box.ndim = problem.ndim
+            self.penalty.box = cast(Box, _Simplex(problem.ndim))
 
     def start(self, correction: Correction, e: Tensor) -> State:
         smoothing = {} if self.variation is None else {"psf dual": self.penalty.start(correction.lift(e))}

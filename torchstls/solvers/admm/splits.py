@@ -139,8 +139,7 @@ class ProxSplit(Split):
 
 
 class FeasibleSplit(Split):
-    """The constraint that the grid holds an image within `box` and, if `tied`, continues it by the
-    boundary."""
+    """The constraint that the image is within `box` and, if `tied`, that the grid is its extension."""
 
     def __init__(self, box: Box, frame: Frame, rho: Tensor, tied: bool) -> None:
         self.box, self.frame, self.rho, self.tied = box, frame, rho, tied

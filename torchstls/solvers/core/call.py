@@ -22,6 +22,7 @@ from torchstls._tensors import (
     working,
 )
 from torchstls.noise.base import as_model
+from torchstls.operators.base import Operator
 from torchstls.operators.linear import ModulePlan, is_built_in, ndim_of
 from torchstls.operators.plan import UNCORRECTABLE, Plan
 from torchstls.regularizers.base import Regularizer, as_weight
@@ -161,7 +162,7 @@ class Call:
         statuses = (
             joined(name).reshape(batch) for name in ("objective", "iterations", "converged", "weight")
         )
-        given = self.blur._taps() if hasattr(self.blur, "_taps") else self.data.new_empty(0)
+        given = self.blur._given() if isinstance(self.blur, Operator) else self.data.new_empty(0)
         if self.trusted:
             psf = given.to(self.dtype, copy=True)
         else:

@@ -16,7 +16,7 @@ from torch.nn import functional
 from torchstls._tensors import is_uniform, root, tiny
 from torchstls.operators.convolution import BlurPlan
 from torchstls.regularizers.norms import TV
-from torchstls.solvers.admm import image_steps, tv_weight
+from torchstls.solvers.admm import TV_PENALTY, image_steps, tv_weight
 from torchstls.solvers.core.fidelity import fidelity
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.denoiser import Denoiser
@@ -100,7 +100,7 @@ class Stages:
             initial=self.plan.guess(self.filled) / self.gain,
         )
         steps = _START_STEPS * (stages + 1) * (1 + self.plan.frame.has_margin)
-        return self._on_grid(image_steps(start, 1.5 * weight * self.gain / self.unit, steps))
+        return self._on_grid(image_steps(start, TV_PENALTY * weight * self.gain / self.unit, steps))
 
     def _on_grid(self, x: Tensor) -> Tensor:
         frame = self.plan.frame

@@ -32,7 +32,8 @@ class Spectra:
         remedy = "use GaussNewton, which takes the same weights, or ADMM"
         needs_blur = (
             f"{caller} needs a blur that a transform diagonalises: PeriodicBlur, or ReflexiveBlur or "
-            f"AntireflexiveBlur with a symmetric PSF. For any other, {remedy}"
+            f"AntireflexiveBlur with a symmetric PSF, which symmetric=True declares. "
+            f"For any other, {remedy}"
         )
         needs_stencil = (
             f"{caller} needs a stencil with the blur's {plan.boundary} boundary, and a reflexive one to be "

@@ -21,25 +21,18 @@ from torchstls._tensors import (
     space,
     tiny,
 )
-from torchstls._tensors import power as power
 from torchstls.noise import NoiseModel
-from torchstls.numerics.krylov import conjugate_gradients as conjugate_gradients
-from torchstls.operators.blurs import ValidBlur as ValidBlur
 from torchstls.operators.convolution import ConvolutionPlan
 from torchstls.psf.noise import tap_noise, with_correlation
 from torchstls.psf.smoothing import significant, smooth
 from torchstls.regularizers.norms import TV
-from torchstls.solvers.admm import image_steps, tv_weight
+from torchstls.solvers.admm import TV_PENALTY, image_steps, tv_weight
 from torchstls.solvers.core.call import Call, Terms
 from torchstls.solvers.core.levels import Levels, levels
-from torchstls.solvers.core.levels import gradients as gradients
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.solution import Solution
-from torchstls.solvers.variational_em.steps import Belief, Slopes
-from torchstls.transforms.padding import extend as extend
-from torchstls.transforms.padding import fast_size as fast_size
+from torchstls.solvers.variational_em.steps import GradientPosterior, TapPrior
 from torchstls.transforms.pyramid import inpainted
-from torchstls.transforms.spectral import Fourier as Fourier
 
 _SLACK = 0.15
 """Extra noise variance, per unit of the blurred gradients' own. It lets edges sharpen past a wrong PSF."""
@@ -58,8 +51,8 @@ _IMAGE_STEPS = 30
 class VariationalEM(nn.Module):
     """Correct a PSF tap by tap from the image, and restore with it by total variation. It needs no weights.
 
-    Each tap may move by about its error, so an exact PSF stays as it is. The corrected PSF is non-negative
-    with sum 1. The noise model sets only the noise's level, which by default is estimated.
+    Each tap may move by about its error, so an exact PSF keeps its shape. The result is non-negative and is
+    scaled to sum 1. The noise model sets only the noise's level, which by default is estimated.
 
     Args:
         iterations: The rounds of expectation and maximisation.
@@ -126,7 +119,7 @@ class VariationalEM(nn.Module):
         trusted = replace(
             problem, plan=plan, weight=weight * contrast, psf_weight=None, initial=plan.guess(data)
         )
-        x = image_steps(trusted, 1.5 * weight, _IMAGE_STEPS).contiguous()
+        x = image_steps(trusted, TV_PENALTY * weight, _IMAGE_STEPS).contiguous()
         objective = trusted.objective(problem.fidelity.value(plan.apply(x)), x)
         count, done = problem.each(self.iterations, torch.long), problem.each(True, torch.bool)
         return problem.solution(x, plan.taps, objective, count, done, trusted.weight)
@@ -173,15 +166,14 @@ def tap_variance(psf: Tensor, noise: Tensor, error: Tensor) -> Tensor:
 def correct_taps(
     data: Tensor, seen: Tensor | None, psf: Tensor, variance: Tensor, found: Levels, rounds: int = 10
 ) -> Tensor:
-    """The likeliest PSFs for `data` (N, views, *space), if each tap of `psf` (N, *size) errs with
-    `variance`."""
+    """The likeliest PSFs for `data` (N, views, *space), if the taps of `psf` (N, *size) have `variance`."""
     axes, given, variance = space(psf.ndim - 1), psf[:, None], variance[:, None]
-    slopes = Slopes(data / found.contrast, seen, given)
+    slopes = GradientPosterior(data / found.contrast, seen, given)
     slopes.mean = slopes.values.roll([k // 2 for k in psf.shape[1:]], axes)
     noise = 2 * (found.noise / found.contrast) ** 2 + _SLACK * given.square().sum(axes, keepdim=True)
-    firmness = noise / (_TEMPER * variance + tiny(variance) ** 0.5)
+    prior = TapPrior(given, noise / (_TEMPER * variance + tiny(variance) ** 0.5))
     for count in range(rounds):
         ridge = _VARIANCE_SHARE * slopes.expect(noise, _SPARSITY)
         if count >= min(_WARM_UP, rounds - 1):
-            slopes.take(slopes.maximise(Belief(ridge, given=given, firmness=firmness)))
+            slopes.take(slopes.maximise(ridge, prior=prior))
     return torch.where(variance.amax(axes, keepdim=True) > 0, slopes.plan.taps, given)[:, 0]

@@ -25,7 +25,7 @@ from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import lit_size, resized
 from torchstls.solvers.core.levels import Levels, gradients, levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
-from torchstls.solvers.variational_em.steps import Belief, Slopes
+from torchstls.solvers.variational_em.steps import GradientPosterior
 
 _RATIO, _FIRST_SIZE = math.sqrt(2), 5
 """Each level is this much finer than the last, and the first has a PSF of so many taps a side."""
@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
     slack: tuple[float, float]
     """The extra noise that the network is told of, over the deviation of the blurred gradients. With much,
     only the strongest edges count, and the PSF moves far."""
-    doubt: tuple[float, float]
+    variance_share: tuple[float, float]
     """The share of the posterior variance. More lets the PSF grow, and less draws it toward "no blur"."""
 
 
@@ -122,11 +122,14 @@ def _corrected(image: Photograph, psf: Tensor) -> Tensor:
 
 def _settled(image: Photograph, psf: Tensor, network: nn.Module, schedule: Schedule) -> Tensor:
     data, seen, noise = views = image.patches(psf.shape)
-    slopes, detail = Slopes(data, seen, psf := psf[None, None]), views.detail()
+    psf, detail = psf[None, None], views.detail()
+    slopes = GradientPosterior(data, seen, psf)
     roughness = slopes.fourier.roughness(data)
     emphasis = roughness / (roughness + _SHADING)
     for count in range(schedule.rounds):
-        slack, share = (_between(ends, count, schedule.rounds) for ends in schedule[1:])
+        slack, share = (
+            _between(ends, count, schedule.rounds) for ends in (schedule.slack, schedule.variance_share)
+        )
         told, contrast = torch.hypot(noise, slack * detail), detail / psf.norm()
         known = {"noise": Gaussian(told), "mask": ~seen.transpose(0, 1), "contrast": contrast}
         sharp = network(data.transpose(0, 1), ValidBlur(psf), stages=2, **known).image.transpose(0, 1)
@@ -134,7 +137,7 @@ def _settled(image: Photograph, psf: Tensor, network: nn.Module, schedule: Sched
         variance = 1 / (slopes.plan.response / told**2 + (roughness + 1e-4) / (2 * contrast**2))
         # The noise in the gradients is mostly fine, so it asks for a smooth PSF.
         ridge = data.numel() * roughness * (share * variance * emphasis + noise**2)
-        psf = _bright(torch.lerp(psf, slopes.maximise(Belief(ridge, emphasis), 20), _OVERSHOOT).relu())
+        psf = _bright(torch.lerp(psf, slopes.maximise(ridge, emphasis, steps=20), _OVERSHOOT).relu())
         slopes.take(psf)
     return psf[0, 0]
 

@@ -18,18 +18,14 @@ _LEAST_PRIOR = 1e-3
 """The least prior variance of a gradient, over the contrast's square, so that one that died can return."""
 
 
-class Belief(NamedTuple):
-    """What the PSF's step adds to the data term, Σ emphasis·|mean * k - data|²."""
+class TapPrior(NamedTuple):
+    """Independent Gaussians, in the units of the data term."""
 
-    ridge: Tensor
-    """The factor on |k|², in all or at each frequency."""
-    emphasis: Tensor | float = 1.0
-    given: Tensor | float = 0.0
-    firmness: Tensor | float = 0.0
-    """The factor on each tap's (k - given)². With none, the taps' sum is kept from passing 1."""
+    mean: Tensor
+    precision: Tensor
 
 
-class Slopes:
+class GradientPosterior:
     """The gradients of `data` (N, views, *space), on the grid of a blur by PSFs (N, 1, *size).
 
     The views of one PSF are channels or patches, and nothing is presumed past their frame.
@@ -52,12 +48,12 @@ class Slopes:
         self.mean, self.prior = torch.zeros_like(self.values), slopes.new_ones(())
 
     def expect(self, noise: Tensor, sparsity: float) -> Tensor:
-        """Improve the sharp gradients' mean and prior variance. Returns the ridge that their doubt is worth.
+        """Improve the sharp gradients' mean and prior variance. Returns the ridge that their variance adds.
 
         A gradient's prior variance is its last second moment to the power `sparsity`.
         """
         plan, fourier, axes = self.plan, self.fourier, space(self.ndim)
-        blur, adjoint, stiffness = plan.spectrum, plan.spectrum.conj().resolve_conj(), noise / self.prior
+        blur, adjoint, stiffness = plan.spectrum, plan.conjugate, noise / self.prior
         cover = fourier.filter(self.counted, plan.with_taps(plan.taps**2).spectrum.conj()).relu()
         inverse_diagonal = (cover + stiffness).reciprocal()
 
@@ -74,34 +70,48 @@ class Slopes:
         spread = (variance * cover).expand_as(self.prior).sum(space(self.ndim + 1), keepdim=True)
         return self.ndim * spread / plan.taps.square().sum(axes, keepdim=True)
 
-    def maximise(self, belief: Belief, steps: int = 30) -> Tensor:
-        """The best non-negative PSFs for the present mean, by FISTA, scaled to sum 1."""
-        plan, fourier, axes = self.plan, self.fourier, space(self.ndim)
-        size, start, scale = plan.tap_shape, plan.taps, math.sqrt(math.prod(fourier.shape))
-        spectra, ridge = fourier.forward(self.mean), belief.ridge / scale**2
-        residual = (self.values - fourier.inverse(spectra * plan.spectrum)) * self.counted
-        pull = (fourier.forward(residual) * spectra.conj()).sum(0).sum(1, keepdim=True) * belief.emphasis
-        pull = scale * fourier.inverse(pull - ridge * plan.spectrum)
-        pull = extend(pull, plan.frame.grid_center, size, "periodic") + belief.firmness * belief.given
-        # The Gram matrix of the taps is the autocorrelation at short lags, which a small FFT applies.
-        reach, lags = tuple(k - 1 for k in size), tuple(2 * k - 1 for k in size)
-        energy = power(spectra).sum(0).sum(1, keepdim=True) * belief.emphasis + ridge
-        small = Fourier(tuple(map(fast_size, lags)))
-        gram = small.eigenvalues(extend(scale * fourier.inverse(energy), reach, lags, "periodic"), reach).real
-        step, taps, ahead = 1 / (gram.amax(axes, keepdim=True) + belief.firmness), start, start
+    def maximise(
+        self, ridge: Tensor, emphasis: Tensor | float = 1.0, prior: TapPrior | None = None, steps: int = 30
+    ) -> Tensor:
+        """The non-negative PSFs k that minimise Σ emphasis·|mean * k - data|² + ridge·|k|² over the
+        frequencies, with any `prior`; by FISTA, and scaled to sum 1.
+
+        With no prior their sum may not pass 1, or the noise would leave a faint floor of light.
+        """
+        start, axes = self.plan.taps, space(self.ndim)
+        pull, small, gram = self._normal_equations(ridge, emphasis)
+        mean, precision = prior or (0.0, 0.0)
+        step, taps, ahead = 1 / (gram.amax(axes, keepdim=True) + precision), start, start
         for count in range(steps):
-            moved = extend(small.filter(ahead - start, gram), (0,) * self.ndim, size, "zero")
+            moved = extend(small.filter(ahead - start, gram), (0,) * self.ndim, self.plan.tap_shape, "zero")
             previous, taps = (
                 taps,
-                torch.addcmul(ahead, step, moved - pull + belief.firmness * ahead, value=-1),
+                torch.addcmul(ahead, step, moved - pull + precision * (ahead - mean), value=-1),
             )
-            if not isinstance(belief.firmness, Tensor):  # Or the noise would leave a faint floor of light.
+            if prior is None:
                 surplus = (taps.relu().sum(axes, True) - 1).relu()
                 taps = taps - surplus / (taps > 0).sum(axes, True).clamp_min(1)
             taps = taps.relu()
             ahead = torch.lerp(taps, previous, -count / (count + 3))
         flux = taps.sum(axes, keepdim=True)
         return torch.where(flux > 0.1, taps / flux.clamp_min(0.1), start)
+
+    def _normal_equations(self, ridge: Tensor, emphasis: Tensor | float) -> tuple[Tensor, Fourier, Tensor]:
+        """The descent direction at the present taps; and their Gram matrix, which is the autocorrelation at
+        short lags, as a small FFT and its eigenvalues."""
+        plan, fourier, size = self.plan, self.fourier, self.plan.tap_shape
+        spectra, pixels = fourier.forward(self.mean), math.prod(fourier.shape)
+
+        def by_lag(products: Tensor, penalty: Tensor) -> Tensor:
+            total = products.sum(0).sum(1, keepdim=True) * emphasis + penalty / pixels
+            return math.sqrt(pixels) * fourier.inverse(total)
+
+        residual = (self.values - plan.spread(spectra)) * self.counted
+        pull = by_lag(fourier.forward(residual) * spectra.conj(), -ridge * plan.spectrum)
+        reach, lags = tuple(k - 1 for k in size), tuple(2 * k - 1 for k in size)
+        small = Fourier(tuple(map(fast_size, lags)))
+        gram = small.eigenvalues(extend(by_lag(power(spectra), ridge), reach, lags, "periodic"), reach).real
+        return extend(pull, plan.frame.grid_center, size, "periodic"), small, gram
 
     def take(self, psf: Tensor) -> None:
         self.plan = self.plan.with_taps(psf)
