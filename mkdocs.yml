@@ -15,11 +15,12 @@ markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, { toc: {
 
 plugins:
   - search
-  - mkdocs-jupyter: { include: ["*.ipynb"], ignore_h1_titles: true }
+  - mkdocs-jupyter: { include: ["*.ipynb"], ignore_h1_titles: true, cache: false }
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/hooks.py]
             show_root_heading: true
             heading_level: 1
             merge_init_into_class: true

@@ -49,7 +49,7 @@ def night(folder):
 
 
 def spectrum(folder):
-    field = fields.spectrum(np.random.default_rng(4), 2000.0)
+    field = fields.spectrum(np.random.default_rng(4), 1e5, absorbed=True)
     for name, array in (("lines", field.data), ("psf", field.psf)):
         np.save(folder / f"{name}.npy", array)
     restore(folder / "lines.npy", str(folder / "psf.npy"), folder / "sharp.npy")

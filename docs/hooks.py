@@ -4,6 +4,7 @@ import ast
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
@@ -16,6 +17,14 @@ MODULES = (
     "training",
     *(f"integrations.{x}" for x in ("dask", "deepinv", "torchvision")),
 )
+
+
+class Examples(griffe.Extension):
+    """Show each docstring's doctests as code."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
 
 
 def public_names(module):
@@ -44,7 +53,8 @@ def on_config(config):
         for module in MODULES
     ]
     notebooks = [
-        {Path(path).stem[2:].replace("-", " ").capitalize(): path} for path in outside("notebooks/*.ipynb")
+        {Path(path).stem[2:].replace("-", " ").capitalize().replace("psf", "a PSF"): path}
+        for path in outside("notebooks/*.ipynb")
     ]
     config.nav += [{"Notebooks": notebooks}, {"API": api}]
 

@@ -35,7 +35,9 @@ def table_7_1(
         x, psf = level * plus(size, width), profile / {"peak": profile.max(), "sum": profile.sum()}[scaling]
         b = bench.noisy(ts.FullBlur(psf)(x).expand(draws, 1, -1, -1), noise)
         blur, lam = ts.FullBlur(bench.noisy(psf.expand(draws, 1, -1, -1), noise)), lam_per_noise * noise
-        solver = ts.GaussNewton(lam**2, linear_solver=linear_solver, iterations=iterations, tol=tol / x.norm())
+        solver = ts.GaussNewton(
+            lam**2, linear_solver=linear_solver, iterations=iterations, tol=tol / x.norm()
+        )
         systems = list(zip(blur.dense(x.shape)[:, 0], b.flatten(1), strict=True))
         images = {
             "RSTLS": solver(b, blur).image,

@@ -112,7 +112,8 @@ def decide(
             edges = trial.losses(task.plan.apply(image))
         elif ndim == 3:
             edges = trial.by_edges(psf, is_presumed)
-        wins = _is_clear(trial.gain(losses, edges))
+        # Noise that is not white can be predicted, and a prior that fits it would win by that alone.
+        wins = _is_clear(trial.gain(losses, edges)) & (trial.is_white | (ndim != 2))[:, None]
         loses = _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1)
         best = torch.where(is_open & torch.where(is_presumed, ~loses[:, 0], wins[:, 0]), best, -1)
     for k in sorted(set(best.tolist()) - {-1}):

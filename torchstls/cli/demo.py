@@ -1,4 +1,5 @@
-"""`torchstls demo`: photographs that come with scikit-image, restored with no tuning."""
+"""`torchstls demo`: photographs that come with scikit-image, restored from a noisy PSF, from none, and from a
+guess."""
 
 import math
 from argparse import Namespace
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 
 _CREATOR = "torchstls demo"
 _CLOCK_MOTION = 37
+_CLOCK_WEIGHT = 3e-3
+"""About five times the one that would be chosen. Real motion is not quite a line, and a blank wall shows any
+ghost."""
 _NOISE = 0.005
 _PSF_NOISE = 0.06
 """As a share of the PSF's peak."""
@@ -100,7 +104,7 @@ def _real_blur(device: torch.device) -> "Row":
     from torchstls.cli.figure import Row
 
     photograph, guess = torch.from_numpy(data.clock()) / 255, models.motion(_CLOCK_MOTION)
-    result = restore(srgb_to_linear(photograph).to(device), guess.to(device))
+    result = restore(srgb_to_linear(photograph).to(device), guess.to(device), weight=_CLOCK_WEIGHT)
     console.say(
         f"A really blurred clock, from a guess of {_CLOCK_MOTION} px of motion: "
         f"noise {result.noise.item():.2g}, weight {result.weight.item():.2g}"
@@ -110,7 +114,8 @@ def _real_blur(device: torch.device) -> "Row":
         linear_to_srgb(result.image.clamp(0, 1)).cpu().numpy(),
         guess.numpy(),
         result.psf.squeeze().cpu().numpy(),
-        f"Real camera motion, restored in linear light from a guess: {_CLOCK_MOTION} pixels, horizontal.",
+        f"Real camera motion, restored in linear light from a guess: {_CLOCK_MOTION} pixels, horizontal; "
+        f"weight={_CLOCK_WEIGHT}.",
     )
 
 

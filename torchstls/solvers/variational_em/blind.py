@@ -26,6 +26,7 @@ from torchstls.psf.support import lit_size, resized
 from torchstls.solvers.core.levels import Levels, gradients, levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
 from torchstls.solvers.variational_em.steps import GradientPosterior
+from torchstls.transforms.pyramid import shrunk, softened
 
 _RATIO, _FIRST_SIZE = math.sqrt(2), 5
 """Each level is this much finer than the last, and the first has a PSF of so many taps a side."""
@@ -33,14 +34,20 @@ _ROOM = 3
 """The taps by which a PSF may outgrow the last level's on each side."""
 _OVERSHOOT = 1.8
 """The length of the PSF's step. It is over 1, since the image follows the PSF that it was given."""
-_FAINT = 0.03
+_FAINT = 0.025
 """Light below this share of the peak is cut after each step."""
 _SHADING = 0.03
 """Frequencies with |D|² below this count for less, since a scene's own shading would pass for a halo."""
-_HALO = 0.5, 3.0
+_HALO = 0.6, 3.0
 """After a coarse level, this share of the PSF's light is taken away as it would be if spread so widely."""
-_SEEN = 0.2
-"""A coarse pixel counts if this share of it was seen. A clipped value misleads less than a gap does."""
+_PEAK = 0.45
+"""Then its top is cut to this share. One bright spot would draw all the light, and explain the image as
+sharp."""
+_SEEN = 0.8
+"""A pixel counts if this share of it and its neighbours was seen, since the rim of a clipped light looks
+sharp."""
+_BUSY = 0.4
+"""Most photographs have detail in at least this share of their frame."""
 _TAP_ERROR = 0.25
 """The relative error of the taps that the finest level leaves."""
 _PIXELS = 2**17
@@ -58,7 +65,7 @@ class Schedule(NamedTuple):
     """The share of the posterior variance. More lets the PSF grow, and less draws it toward "no blur"."""
 
 
-_COARSE = Schedule(3, (2.0, 0.8), (0.25, 0.1))
+_COARSE = Schedule(4, (2.5, 1.0), (0.22, 0.11))
 _FINEST = Schedule(6, (1.0, 0.35), (0.15, 0.15))
 
 
@@ -73,7 +80,7 @@ class Photograph(NamedTuple):
         size = [round(n * scale) for n in self.values.shape]
         both = torch.stack([self.values, self.seen.to(self.values)])[None]
         values, share = functional.interpolate(both, size, mode="bicubic", antialias=True)[0]
-        return Photograph(values, share > _SEEN, self.noise * scale)
+        return Photograph(values, softened(share, 2) > _SEEN, self.noise * scale)
 
     def patches(self, size: Shape) -> "Photograph":
         """As (1, views, h, w): the whole, or the parts with the strongest edges in both directions."""
@@ -93,11 +100,20 @@ class Photograph(NamedTuple):
         best = slopes.square().mean((2, 3)).amin(0).topk(min(count, len(values))).indices
         return Photograph(values[best][None], seen[best][None], self.noise)
 
-    def detail(self) -> Tensor:
-        """The deviation of the gradients, without their noise."""
+    def detail(self) -> tuple[Tensor, Tensor]:
+        """The deviation of the gradients without their noise, and the share of the frame that it is for.
+
+        That is less than 1 if more of the frame is blank than is usual.
+        """
         slopes = gradients(self.values.masked_fill(~self.seen, torch.nan), 2)
-        variance = slopes.square().nanmean().nan_to_num(0) - 2 * self.noise**2
-        return (variance.maximum(self.noise**2 / 5) + tiny(variance)).sqrt()
+        energy = (slopes.square().mean(0) - 2 * self.noise**2).nan_to_num(0)
+        local = (
+            shrunk(energy, max(min(energy.shape[-2:]) // 10, 1), 2).relu()
+            + self.noise**2 / 5
+            + tiny(energy) ** 0.5
+        )
+        busy = (local.mean() ** 2 / local.square().mean() / _BUSY).clamp_max(1)
+        return (local.mean() / busy / self.seen.to(local).mean().clamp_min(0.1)).sqrt(), busy
 
 
 def find_psf(image: Photograph, network: nn.Module, largest: int, effort: float = 1.0) -> Tensor:
@@ -107,8 +123,9 @@ def find_psf(image: Photograph, network: nn.Module, largest: int, effort: float 
     for level in range(coarsest, 0, -1):
         psf = _settled(image.shrunk(_RATIO**-level), psf, network, _COARSE)
         psf = _bright((psf - _HALO[0] * smooth(psf, _HALO[1], 2)).relu())
+        psf = psf.minimum(_PEAK * psf.max())
         psf = _enlarged(_trimmed(psf), round(largest * _RATIO ** (1 - level)) | 1)
-    psf = _settled(image, psf, network, _FINEST._replace(rounds=round(effort * _FINEST.rounds)))
+    psf = _settled(image.shrunk(1.0), psf, network, _FINEST._replace(rounds=round(effort * _FINEST.rounds)))
     return _trimmed(_corrected(image, psf))
 
 
@@ -122,7 +139,7 @@ def _corrected(image: Photograph, psf: Tensor) -> Tensor:
 
 def _settled(image: Photograph, psf: Tensor, network: nn.Module, schedule: Schedule) -> Tensor:
     data, seen, noise = views = image.patches(psf.shape)
-    psf, detail = psf[None, None], views.detail()
+    psf, (detail, busy) = psf[None, None], views.detail()
     slopes = GradientPosterior(data, seen, psf)
     roughness = slopes.fourier.roughness(data)
     emphasis = roughness / (roughness + _SHADING)
@@ -136,7 +153,7 @@ def _settled(image: Photograph, psf: Tensor, network: nn.Module, schedule: Sched
         slopes.mean = slopes.plan.frame.extend(gradients(sharp, 2))
         variance = 1 / (slopes.plan.response / told**2 + (roughness + 1e-4) / (2 * contrast**2))
         # The noise in the gradients is mostly fine, so it asks for a smooth PSF.
-        ridge = data.numel() * roughness * (share * variance * emphasis + noise**2)
+        ridge = data.numel() * roughness * (share * busy * variance * emphasis + noise**2)
         psf = _bright(torch.lerp(psf, slopes.maximise(ridge, emphasis, steps=20), _OVERSHOOT).relu())
         slopes.take(psf)
     return psf[0, 0]
