@@ -98,7 +98,8 @@ def decide(
     if not names or not is_open.any():
         return verdict
 
-    psf, edges = verdict.psf[:, None], verdict.losses
+    psf = verdict.psf[:, None]
+    edges = unbounded = verdict.losses
     losses = torch.cat([trial.by_sources(psf, name)[0] for name in names], 1)
     handicaps = losses.new_tensor([1 + _NARROW_BIAS * ("sharp" in name) for name in names])
     best = (trial.mean(losses) * handicaps).argmin(1)
@@ -112,8 +113,8 @@ def decide(
             edges = trial.losses(task.plan.apply(image))
         elif ndim == 3:
             edges = trial.by_edges(psf, is_presumed)
-        # Noise that is not white can be predicted, and a prior that fits it would win by that alone.
-        wins = _is_clear(trial.gain(losses, edges)) & (trial.is_white | (ndim != 2))[:, None]
+        # A camera leaves noise that can be predicted, and a prior that fits it would win by that alone.
+        wins = _is_clear(trial.gain(losses, edges)) & (trial.is_white | ~sample.joint)[:, None]
         loses = _is_clear(trial.gain(edges, losses), _PRESUMED, _CERTAIN - 1)
         best = torch.where(is_open & torch.where(is_presumed, ~loses[:, 0], wins[:, 0]), best, -1)
     for k in sorted(set(best.tolist()) - {-1}):
@@ -123,7 +124,9 @@ def decide(
             other = _rescaled(trial, judge, doubted, sample.is_starry & (ndim > 1))
             found = other._replace(prior=best).where(doubted, found)
         verdict = found.where(best == k, verdict)
-    return verdict
+    # A floor that is too high spoils the fit of sources, and that is no fault of the PSF.
+    is_closer = trial.mean(verdict.losses) < trial.mean(unbounded)
+    return verdict._replace(losses=torch.where(is_closer[..., None], verdict.losses, unbounded))
 
 
 def _by_sources(trial: Trial, name: str, psfs: Tensor) -> Tensor:
