@@ -156,7 +156,7 @@ def test_with_no_psf_it_is_found_and_can_be_saved(run, sharp):
     assert "give one with --psf" in run("restore photo.png -o b.png --psf-sampling 2").err
 
 
-@pytest.mark.parametrize(("shape", "option"), [((2, 3), ""), ((6,), "2,3"), ((3, 2), "2x3")])
+@pytest.mark.parametrize(("shape", "option"), [((2, 3), ""), ((6,), "2,3"), ((2, 3), "2x3")])
 def test_a_file_holds_a_grid_row_by_row(run, passed, sharp, shape, option):
     grid = ts.psf.gaussian(torch.linspace(1, 2, 6).view(2, 3), 7)
     np.save("grid.npy", grid.view(*shape, 7, 7))
@@ -189,4 +189,5 @@ def test_a_grid_for_each_colour_is_read_back_and_files_need_its_sides(run, passe
     assert run("restore a.npy --psf grid.npy -o b.npy --save-psf p.tif --psf-grid").status == 0
     assert run("restore a.npy --psf p.tif -o c.npy --psf-grid 2,2").status == 0
     torch.testing.assert_close([call["psf"] for call in passed], [grid, grid])
+    assert "a grid of 2,2" in run("restore a.npy --psf grid.npy -o d.npy --psf-grid 1,4").err
     assert "say how many" in run("restore a.npy --psf p.tif grid.npy -o d.npy --psf-grid").err

@@ -30,7 +30,14 @@ def test_motion_is_undone_and_the_picture_stays_in_place():
 @pytest.mark.parametrize("image", [photograph(size=100), torch.full((40, 40), 3.0)], ids=["sharp", "blank"])
 def test_an_image_with_no_blur_is_left_as_it_is(image):
     with pytest.warns(UserWarning, match="sharp already"):
-        assert torch.equal(ts.restore(image, effort="fast").image, image)
+        result = ts.restore(image, effort="fast")
+    assert torch.equal(result.image, image)
+    assert result.psf.max() == 1
+
+
+def test_a_generous_bound_on_the_size_does_no_harm():
+    blurred, sharp = observe(photograph(size=88), ts.psf.motion(7.0, 30.0))
+    assert psnr(ts.restore(blurred, psf_size=79, effort="fast").image, sharp) > psnr(blurred, sharp) + 2
 
 
 @pytest.mark.parametrize("size", [None, 21])

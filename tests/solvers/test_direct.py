@@ -201,5 +201,7 @@ def test_the_antireflexive_solvers_minimise_in_the_coefficients_of_ramps_and_sin
     found, sizes = ts.RSTLS(0.1)(b, blur), np.linspace(-8, 8, 40001)[:, None]
     least = ((diagonal.diagonal() * sizes - data) ** 2 / (1 + sizes**2) + 0.1 * sizes**2).min(0).sum() / 2
     assert found.objective.item() == pytest.approx(least, rel=1e-5)
+    with pytest.raises(ValueError, match="stays white"):
+        ts.gcv_weight(b, blur)
     with pytest.raises(ValueError, match="symmetric PSF"):
         ts.RSTLS(0.1)(b, ts.AntireflexiveBlur(rand(*psf.shape), ndim=len(shape)))

@@ -9,6 +9,7 @@ from torchstls.calibration import survey
 from torchstls.calibration.inputs import Batch, Pixels
 from torchstls.calibration.sample import Sample
 from torchstls.calibration.settings import Settings
+from torchstls.calibration.spectrum import Spectrum
 from torchstls.psf.extraction import of_field
 from torchstls.psf.models import gaussian
 from torchstls.psf.moments import moments
@@ -53,9 +54,9 @@ def find(batch: Batch, census: survey.Census, settings: Settings, network: nn.Mo
     psf = torch.stack([resized(one, frame) for one, _ in found])
     is_measured = torch.tensor([measured for _, measured in found], device=psf.device)
     widest = torch.linalg.eigvalsh(moments(psf, settings.ndim)[1])[:, -1]
-    return Found(
-        psf, is_measured, (psf.flatten(1).amax(1) > _SHARP[0]) & (widest < _SHARP[1] ** 2) & ~is_measured
-    )
+    is_sharp = (psf.flatten(1).amax(1) > _SHARP[0]) & (widest < _SHARP[1] ** 2) & ~is_measured
+    psf[is_sharp] = resized(psf.new_ones((1,) * settings.ndim), frame)
+    return Found(psf, is_measured, is_sharp)
 
 
 def _of_one(
@@ -91,4 +92,12 @@ def _of_one(
         return x.new_ones(1, 1), False
     photograph = Photograph(x, usable, sample.variance.sqrt().flatten()[0])
     network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
-    return find_psf(photograph, network, min(size), _EFFORTS[settings.effort]), False
+    largest = min(*size, max(min(x.shape) // 4, 5) | 1)  # With more room, the PSF would take on the scene.
+    return find_psf(photograph, network, _misfit, largest, _EFFORTS[settings.effort]), False
+
+
+def _misfit(image: Photograph, psfs: Tensor) -> Tensor:
+    """By the image's spectrum, which has its dips where the PSF has."""
+    x, hidden = image.values[None, None], (~image.seen).to(image.values)[None, None]
+    spectrum = Spectrum(x, torch.ones_like(x), hidden, tuple(psfs.shape[1:]))
+    return spectrum.fit(psfs[None], hidden.new_zeros((), dtype=torch.bool)).cost[0]

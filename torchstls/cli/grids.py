@@ -28,11 +28,14 @@ def stacked(picture: Picture) -> Tensor:
 
 def arranged(files: list[Tensor], sides: tuple[int, ...], channels: int) -> Tensor:
     """(rows, columns, channels, h, w). Without `sides`, those of one file's first two axes."""
-    if not sides and (files[1:] or sum(n > 1 for n in files[0].shape[:-2]) < 2):
+    stored = () if files[1:] else tuple(n for n in files[0].shape[:-2] if n > 1)
+    if not sides and len(stored) < 2:
         raise ValueError(
             "the PSF is not one file of (rows, columns, h, w); say how many, as in --psf-grid 5,5"
         )
-    sides = sides or tuple(n for n in files[0].shape[:-2] if n > 1)[:2]
+    sides = sides or stored[:2]
+    if len(stored) > 1 and stored[:2] != sides and math.prod(stored[:2]) == math.prod(sides):
+        raise ValueError(f"the PSF's file holds a grid of {stored[0]},{stored[1]}; leave out the numbers")
     size = tuple(max(file.shape[axis] for file in files) for axis in (-2, -1))
     taps, count = torch.cat([resized(file, size).reshape(-1, *size) for file in files]), math.prod(sides)
     if len(taps) != count and (len(taps), files[0].shape[-3:-2]) != (count * channels, (channels,)):

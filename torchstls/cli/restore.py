@@ -139,7 +139,8 @@ class RestoreCommand(Command):
             psf = psfs[n % len(psfs)]
             if isinstance(self.psf, NoPsf):
                 size = lit_size(psf.flatten(0, -items[0].ndim - 1).amax(0), 0.0)
-                psf, notes = resized(psf, size), (f"PSF of {'×'.join(map(str, size))} found", *notes)
+                psf = resized(psf, size)
+                notes = (f"PSF of {'×'.join(map(str, size))} found",) * (max(size) > 1) + notes
             results.append(Result(image, psf, notes))
         return results
 

@@ -15,6 +15,7 @@ from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.direct import Tikhonov
 from torchstls.solvers.direct.spectral import Spectra
 from torchstls.solvers.solution import Solution
+from torchstls.transforms.spectral import Sine
 
 _Rule = Callable[[Spectra, Tensor, Tensor], Tensor]
 _GRID = 40
@@ -56,6 +57,10 @@ class _Chooser(Tikhonov):
 
     def _solve(self, problem: Problem, call: Call) -> Solution:
         spectra = Spectra(problem, self, call.blur, self.name)
+        if isinstance(spectra.transform, Sine):
+            raise ValueError(
+                f"{self.name} needs noise that stays white in the transform; use a ReflexiveBlur"
+            )
         balance = problem.plan.peak_power() / largest_per_problem(spectra.roughness, problem.ndim)
         middle = problem.each(0.0) + balance.detach().log()
         weight = self.rule(spectra, middle + 2 * math.log(eps(middle)), middle + 18).exp()

@@ -9,6 +9,7 @@ prior on the gradients in its place takes the scene's long edges for arms of the
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -32,15 +33,19 @@ _RATIO, _FIRST_SIZE = math.sqrt(2), 5
 """Each level is this much finer than the last, and the first has a PSF of so many taps a side."""
 _ROOM = 3
 """The taps by which a PSF may outgrow the last level's on each side."""
+_RIVAL = 3, 2
+"""The levels at which a second PSF sets out, and at which the two are compared."""
+_CAUTION = 0.15
+"""The misfit by which the first must win, since too small a PSF does less harm than too large a one."""
 _OVERSHOOT = 1.8
 """The length of the PSF's step. It is over 1, since the image follows the PSF that it was given."""
-_FAINT = 0.025
+_FAINT = 0.04
 """Light below this share of the peak is cut after each step."""
 _SHADING = 0.03
 """Frequencies with |D|² below this count for less, since a scene's own shading would pass for a halo."""
 _HALO = 0.6, 3.0
 """After a coarse level, this share of the PSF's light is taken away as it would be if spread so widely."""
-_PEAK = 0.45
+_PEAK = 0.55
 """Then its top is cut to this share. One bright spot would draw all the light, and explain the image as
 sharp."""
 _SEEN = 0.8
@@ -116,15 +121,28 @@ class Photograph(NamedTuple):
         return (local.mean() / busy / self.seen.to(local).mean().clamp_min(0.1)).sqrt(), busy
 
 
-def find_psf(image: Photograph, network: nn.Module, largest: int, effort: float = 1.0) -> Tensor:
-    """A centred PSF of at most `largest` taps a side, in the least frame that holds it."""
-    coarsest = max(round(math.log(largest / _FIRST_SIZE, _RATIO)), 1)
-    psf = gaussian(image.values.new_tensor(SPECK), _FIRST_SIZE)
+Misfit = Callable[[Photograph, Tensor], Tensor]
+"""How badly each of some PSFs (count, h, w) explains an image."""
+
+
+def find_psf(image: Photograph, network: nn.Module, misfit: Misfit, largest: int, effort: float) -> Tensor:
+    """A centred PSF of at most `largest` taps a side, in the least frame that holds it.
+
+    At the coarsest levels a scene that repeats can pass for a blur. So a rival sets out later, and only the
+    one with the less `misfit` goes on to the fine levels.
+    """
+    coarsest, psfs = max(round(math.log(largest / _FIRST_SIZE, _RATIO)), 1), []
     for level in range(coarsest, 0, -1):
-        psf = _settled(image.shrunk(_RATIO**-level), psf, network, _COARSE)
-        psf = _bright((psf - _HALO[0] * smooth(psf, _HALO[1], 2)).relu())
-        psf = psf.minimum(_PEAK * psf.max())
-        psf = _enlarged(_trimmed(psf), round(largest * _RATIO ** (1 - level)) | 1)
+        if level == coarsest or level == _RIVAL[0] < coarsest - 1:
+            psfs.append(gaussian(image.values.new_tensor(SPECK), _FIRST_SIZE + 4 * len(psfs)))
+        small = image.shrunk(_RATIO**-level)
+        psfs = [_trimmed(_settled(small, psf, network, _COARSE)) for psf in psfs]
+        if level == _RIVAL[1] and psfs[1:]:
+            size = tuple(map(max, *(psf.shape for psf in psfs)))
+            early, late = misfit(small, torch.stack([resized(psf, size) for psf in psfs]))
+            psfs = [psfs[0] if early < late - _CAUTION else psfs[1]]
+        psfs = [_enlarged(_evened(psf), round(largest * _RATIO ** (1 - level)) | 1) for psf in psfs]
+    (psf,) = psfs
     psf = _settled(image.shrunk(1.0), psf, network, _FINEST._replace(rounds=round(effort * _FINEST.rounds)))
     return _trimmed(_corrected(image, psf))
 
@@ -134,7 +152,7 @@ def _corrected(image: Photograph, psf: Tensor) -> Tensor:
     (data, seen, noise), psf = image.patches(psf.shape), psf[None]
     contrast = levels(data, psf, 2).contrast.square().mean().sqrt()
     variance = tap_variance(psf, psf.new_zeros(()), psf.new_tensor(_TAP_ERROR))
-    return _bright(correct_taps(data, seen, psf, variance, Levels(contrast, noise))[0], _FAINT / 2)
+    return _bright(correct_taps(data, seen, psf, variance, Levels(contrast, noise))[0], _FAINT / 3)
 
 
 def _settled(image: Photograph, psf: Tensor, network: nn.Module, schedule: Schedule) -> Tensor:
@@ -167,6 +185,11 @@ def _bright(psf: Tensor, share: float = _FAINT) -> Tensor:
     light = smooth(psf, SPECK, 2)
     psf = psf * (light > share * light.max())
     return psf / psf.sum()
+
+
+def _evened(psf: Tensor) -> Tensor:
+    psf = _bright((psf - _HALO[0] * smooth(psf, _HALO[1], 2)).relu())
+    return _trimmed(psf.minimum(_PEAK * psf.max()))
 
 
 def _trimmed(psf: Tensor) -> Tensor:
