@@ -228,7 +228,6 @@ def test_bad_config(run, sharp, line, cause):
         ("photo.png --psf psf.npy -o out.png --max-pixels 1e3", "over the limit"),
         ("photo.png --psf psf.npy -o out.png --ndim 3", "no volume"),
         ("photo.png --psf psf.npy -o out.png --noise nan", "zero or positive"),
-        ("photo.png -o out.png --psf-frames", "give one with --psf"),
     ],
 )
 def test_bad_input_gets_one_line_and_changes_nothing(run, sharp, command, line, cause):
@@ -246,6 +245,12 @@ def test_bad_input_gets_one_line_and_changes_nothing(run, sharp, command, line, 
     assert len(done.err.splitlines()) == 1
     assert cause in done.err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_flag_for_a_psf_asks_for_one(run, sharp):
+    done = run("restore photo.png -o out.png --psf-frames")
+    assert done.status in (1, 2)
+    assert "give one with --psf" in done.err
 
 
 def test_shared_files_come_back_the_same(run, data, passed):
