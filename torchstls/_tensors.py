@@ -128,6 +128,11 @@ def is_free_to_read(x: Tensor) -> bool:
     return on_host(x) and is_plain(x)
 
 
+def surely(flags: Tensor) -> bool:
+    """Whether all `flags` hold and that is free to know. It serves to skip work that would change nothing."""
+    return is_free_to_read(flags) and bool(flags.contiguous().view(torch.uint8).min())
+
+
 def constant(build: _Builder) -> _Builder:
     """Remember `build(like, *sizes)`: tensors that depend only on sizes and on `like`'s type and device."""
     remembered: dict[Hashable, Any] = {}

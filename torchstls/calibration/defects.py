@@ -9,7 +9,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, is_free_to_read, space, tiny
+from torchstls._tensors import Shape, space, surely, tiny
 from torchstls.calibration.canceller import reach_in, scene_canceller
 from torchstls.operators.blurs import FullBlur
 from torchstls.operators.reflexive import ReflexiveBlur
@@ -42,7 +42,7 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     A faint column shows only in the mean along it, which is a signal under the PSF's projection.
     """
     ndim, found = psf.ndim - 1, _spikes(x, psf, floor)
-    if not is_free_to_read(found) or found.any():  # One defect can hide another, and a track goes on.
+    if not surely(~found):  # One defect can hide another, and a track goes on.
         filled = inpainted(x, ~found, ndim)
         found = found | _spikes(filled, psf, floor, _spread(found, ndim), _is_infested(x, filled, psf))
         x = inpainted(x, ~found, ndim)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, space
+from torchstls._tensors import Shape, space, surely
 from torchstls.calibration.inputs import Batch, Pixels, Window
 from torchstls.transforms.pyramid import shrunk
 
@@ -62,7 +62,7 @@ def _count(pixels: Pixels) -> Tensor:
     is_top, is_zero = (x == top) & seen, (x == 0) & seen
     near = ((x >= top - _PILE * (top - low)) & ~is_top & seen).sum(axes) + (top > low).flatten(2)[..., 0]
     beside = differences = x.new_zeros(x.shape[:2])
-    for axis in (axis for axis in axes if x.shape[axis] > 3):
+    for axis in () if surely(~is_zero) else (axis for axis in axes if x.shape[axis] > 3):
         n = x.shape[axis] - 3
         for zero, first, second, third in (
             (0, 1, 2, 3),

@@ -122,4 +122,4 @@ class FourierPlan(ConvolutionPlan):
         return self.frame.output(self.fourier.filter(self.frame.extend(x), self.spectrum))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.frame.fold(self.fourier.filter(y, self.spectrum.conj()))
+        return self.frame.fold(self.fourier.filter(y, self.conjugate))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import Shape, root, space
-from torchstls.operators.convolution import BlurPlan
+from torchstls.operators.convolution import BlurPlan, ConvolutionPlan
 from torchstls.solvers.richardson_lucy import leap
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import blocks, enlarged, inpainted, shrunk, softened, windows
@@ -82,9 +82,10 @@ class Multiscale:
             return extend(plan.guess(x.expand_as(data)), frame.before, frame.grid, "reflexive")
 
         self.sieves = torch.exp(-layers(sources.scales).square() * fourier.roughness(data) / 2)
-        self.filters = self.sieves.to(
-            data.dtype.to_complex()
-        )  # Products of real and complex tensors are slow.
+        self.filters = self.sieves.to(data.dtype.to_complex())  # Mixed products are slow.
+        self.transfer = None
+        if isinstance(plan, ConvolutionPlan) and not frame.has_margin:  # Sieve and blur are then one filter.
+            self.transfer = self.filters * plan.spectrum, self.filters * plan.conjugate
         self.cover = self._adjoint(self.seen.expand_as(data)).clamp_min(_LEAST_COVER)
         self.light = on_grid(mean + root(quiet) / 10).expand_as(self.cover) / len(sources.scales)
         self.penalty = None
@@ -101,23 +102,22 @@ class Multiscale:
             )
             self.significance = areas * sharpness * on_grid(root(variance).reciprocal()) / _DETECTED
 
-    def _spectrum(self, light: Tensor) -> Tensor:
-        first, *others = (self.plan.fourier.forward(light) * self.filters).unbind()
-        return sum(others, first)
+    def _summed(self, light: Tensor, filters: Tensor) -> Tensor:
+        first, *others = (self.plan.fourier.forward(light) * filters).unbind()
+        return self.plan.fourier.inverse(sum(others, first))
 
     def _scene(self, light: Tensor) -> Tensor:
-        return self.plan.frame.image(self.plan.fourier.inverse(self._spectrum(light)))
+        return self.plan.frame.image(self._summed(light, self.filters))
 
     def _blur(self, light: Tensor) -> Tensor:
-        if self.plan.frame.has_margin:
+        if self.transfer is None:
             return self.plan.apply(self._scene(light))
-        return self.plan.frame.output(self.plan.spread(self._spectrum(light)))
+        return self.plan.frame.output(self._summed(light, self.transfer[0]))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        frame, fourier = self.plan.frame, self.plan.fourier
-        if frame.has_margin:
-            return fourier.filter(frame.place_image(self.plan.adjoint(y)), self.filters)
-        return fourier.inverse(self.plan.gather(y) * self.filters)
+        if self.transfer is None:
+            return self.plan.fourier.filter(self.plan.frame.place_image(self.plan.adjoint(y)), self.filters)
+        return self.plan.fourier.filter(y, self.transfer[1])
 
     def steps(self) -> Iterator[tuple[Tensor, Tensor]]:
         """For ever: the layers after a step, and the counts that were expected when it set out."""

@@ -116,6 +116,7 @@ class _Steps(Iteration):
             high = fitted("high", model.high, data.shape, data)
             self.counts, self.is_clipped = camera.photons(torch.minimum(data, high)).relu(), data >= high
         self.weights = (1 if seen is None else seen) / self.gain
+        self.weighted = self.counts * self.weights
         # A pixel that the data barely see would be moved by rounding alone, so its steps are shortened.
         cover = plan.adjoint(self.weights.expand_as(data))
         self.step_size = 1 / torch.maximum(cover, eps(data) ** 0.5 * cover.amax(axes, True) + tiny(data))
@@ -130,11 +131,11 @@ class _Steps(Iteration):
 
     def step(self, state: State) -> State:
         plan, y = self.problem.plan, state.get("ahead", state["image"])
-        ratio = self.counts / torch.maximum(torch.addcdiv(self.dark, plan.apply(y), self.gain), self.floor)
+        expected = torch.addcdiv(self.dark, plan.apply(y), self.gain).clamp_min(self.floor)
+        surplus = torch.addcdiv(-self.weights, self.weighted, expected)
         if self.is_clipped is not None:
-            ratio = torch.where(self.is_clipped, ratio.clamp_min(1), ratio)
-        pull = plan.adjoint((ratio - 1) * self.weights)
-        x = torch.addcmul(y, y, pull * self.step_size).relu()
+            surplus = torch.where(self.is_clipped, surplus.relu(), surplus)
+        x = torch.addcmul(y, y, plan.adjoint(surplus) * self.step_size).relu_()
         if not self.accelerated:
             return {"image": x}
         return {"image": x, "ahead": leap(x, state["image"], state["k"]), "k": state["k"] + 1}

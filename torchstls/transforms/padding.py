@@ -20,12 +20,14 @@ def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
     A reflexive boundary repeats the edge sample, unlike torch's "reflect" padding. An antireflexive one
     turns the signal about that sample, so that a ramp goes straight on.
     """
+    zeros: list[int] = []
     for axis, lead, length in zip(space(len(shape)), before, shape, strict=True):
         n = x.shape[axis]
         if lead <= 0 and length - lead <= n:
             x = x.narrow(axis, -lead, length)
         elif boundary == "zero":
-            x = functional.pad(x, (0, 0) * (-1 - axis) + (lead, length - n - lead))
+            zeros = zeros or [0, 0] * -axis
+            zeros[-2 * axis - 2 : -2 * axis] = lead, length - n - lead
         elif boundary == "antireflexive":
             source, sign, first, last = _turns(x, n, lead, length, axis)
             ends = torch.addcmul(x.narrow(axis, 0, 1) * first, x.narrow(axis, n - 1, 1), last)
@@ -33,7 +35,7 @@ def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
         else:
             runs = _runs(n, lead, length, boundary)
             x = torch.cat([_flip(x.narrow(axis, at, size), axis, back) for at, size, back in runs], axis)
-    return x
+    return functional.pad(x, zeros) if zeros else x
 
 
 def fold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchstls._tensors import Shape, space
+from torchstls._tensors import Shape, space, surely
 from torchstls.transforms.padding import extend
 
 
@@ -51,7 +51,7 @@ def softened(x: Tensor, ndim: int, times: int = 1) -> Tensor:
 
 def inpainted(x: Tensor, seen: Tensor | None, ndim: int) -> Tensor:
     """`x`, where each pixel that was not `seen` and may be NaN has the mean of the nearest that were."""
-    if seen is None:
+    if seen is None or surely(seen):
         return x
     return torch.where(seen, x, _nearby(torch.where(seen, x, 0), seen.to(x.dtype).expand_as(x), ndim))
 

@@ -10,12 +10,10 @@ import torch
 import torch_dct
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, is_free_to_read, power, space, total
+from torchstls._tensors import Shape, constant, power, space, total
 from torchstls.transforms.dct import dct, idct
+from torchstls.transforms.fft import irfft
 from torchstls.transforms.padding import Boundary, extend, fold
-
-_ALIASING = 512
-"""Complex numbers that lie a multiple of this apart share a set of the CPU's cache."""
 
 
 @dataclass(frozen=True)
@@ -70,24 +68,16 @@ class Fourier(Transform):
         return torch.fft.rfftn(x, self.shape, space(self.ndim), norm="ortho")
 
     def inverse(self, coefficients: Tensor) -> Tensor:
-        return self._irfft(coefficients, "ortho")
+        return irfft(coefficients, self.shape, "ortho")
 
     def filter(self, x: Tensor, response: Tensor) -> Tensor:
-        return self._irfft(torch.fft.rfftn(x, self.shape, space(self.ndim)) * response, "backward")
-
-    def _irfft(self, spectrum: Tensor, norm: str) -> Tensor:
-        if self.ndim != 2 or not is_free_to_read(spectrum) or self.shape[0] % _ALIASING:
-            return torch.fft.irfftn(spectrum, self.shape, space(self.ndim), norm)
-        # torch transposes between the axes, with a stride that thrashes the cache. In blocks it does not.
-        blocks = torch.fft.ifft(spectrum, dim=-2, norm=norm).unflatten(-2, (-1, 16))
-        return torch.fft.irfft(blocks.mT.contiguous().mT, self.shape[1], norm=norm).flatten(-3, -2)
+        return irfft(torch.fft.rfftn(x, self.shape, space(self.ndim)) * response, self.shape, "backward")
 
     def eigenvalues(self, taps: Tensor, center: Shape) -> Tensor:
         return torch.fft.rfftn(fold(taps, center, self.shape, "periodic"), dim=space(self.ndim))
 
     def taps(self, eigenvalues: Tensor) -> Tensor:
-        kernel = self._irfft(eigenvalues, "backward")
-        return torch.fft.fftshift(kernel, space(self.ndim))
+        return torch.fft.fftshift(irfft(eigenvalues, self.shape, "backward"), space(self.ndim))
 
     def total(self, density: Tensor) -> Tensor:
         return total(density * self.multiplicity(density), self.ndim)

@@ -74,9 +74,10 @@ class Denoiser(nn.Module):
         colours = maps.shape[1] // 3
         filters = self.head.weight.unflatten(1, (3, 3, 4))[:, :colours]
         image = filters[:, :, :1] - filters[:, :, :1].mean((-3, -2, -1), keepdim=True)  # Blind to an offset.
-        filters = torch.cat([image, filters[:, :, 1:]], 2).flatten(1, 3)
-        blocks = functional.pixel_unshuffle(functional.pad(maps, (2,) * 4, "replicate"), 2)
-        x = functional.conv2d(blocks.contiguous(memory_format=torch.channels_last), filters)
+        filters = functional.pixel_shuffle(torch.cat([image, filters[:, :, 1:]], 2).flatten(1, 3), 2)
+        right, below = (2 * scale.shape[axis] + 2 - maps.shape[axis] for axis in (-1, -2))
+        maps = functional.pad(maps, (2, right, 2, below), "replicate")
+        x = functional.conv2d(maps.contiguous(memory_format=torch.channels_last), filters, stride=2)
 
         first, *biases = self.biases(self.embed(settings))[..., None, None].split(
             [self.widths[0], *self.block_widths], 1
@@ -92,9 +93,12 @@ class Denoiser(nn.Module):
             if skips:
                 x = self.ups[len(skips) - 1](x).add_(skips.pop())
 
-        change, gains = self.tail(x).split([12, 4], 1)
-        gains = torch.cat([gains, gains[:, 2:]], 1) if colours == 3 else gains[:, :2]  # Colours share theirs.
+        tail = (
+            self.tail.weight if colours == 3 else torch.cat([self.tail.weight[:4], self.tail.weight[12:14]])
+        )
+        change, gains = functional.conv2d(x, tail, padding=1).tensor_split([4 * colours], 1)
+        gains = torch.cat([gains, gains[:, 2:]], 1)  # The lesser colours share theirs.
         timid, bold = (
             functional.interpolate(gains.contiguous(), scale_factor=2.0).unflatten(1, (-1, 2)).unbind(2)
         )
-        return functional.pixel_shuffle((change[:, : 4 * colours] * scale).contiguous(), 2), timid, bold, x
+        return functional.pixel_shuffle((change * scale).contiguous(), 2), timid, bold, x

@@ -126,7 +126,10 @@ class Stages:
             if is_uniform(ratio, 2)
             else extend(ratio, plan.frame.before, plan.frame.grid, "reflexive")
         )
-        context = functional.avg_pool2d(_padded(torch.cat([ratio, 1 - cover], 1), stride), 2)
+        padding = (0, -cover.shape[-1] % stride, 0, -cover.shape[-2] % stride)
+        context = functional.avg_pool2d(
+            functional.pad(torch.cat([ratio, 1 - cover], 1), padding, "replicate"), 2
+        )
         return (context[:, :1] / 2).exp(), context.contiguous(memory_format=torch.channels_last)
 
     def _settings(self, stage: int, stages: int) -> Tensor:
@@ -179,14 +182,10 @@ class Stages:
                 bolder = fourier.inverse(other)
                 image_unit, step_unit = (unit * self.unit / self.gain for unit in (image_unit, step_unit))
                 maps = [(image + step) / image_unit, step / step_unit, bolder / step_unit]
-                padded = _padded(torch.stack(maps, 2).flatten(1, 2), network.stride).to(network.law)
+                stacked = torch.stack(maps, 2).flatten(1, 2).to(network.law)
                 with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
-                    *answer, memory = network(padded, scale, context, settings, memory)
+                    *answer, memory = network(stacked, scale, context, settings, memory)
                 change, less, more = (part[..., : x.shape[-2], : x.shape[-1]].to(x) for part in answer)
                 step = torch.addcmul(step, step, less).addcmul(bolder, more).addcmul(change, step_unit)
             x = self.feasible(x + self.in_channels(step))
         return self.plan.frame.image(x)
-
-
-def _padded(x: Tensor, stride: int) -> Tensor:
-    return functional.pad(x, (0, -x.shape[-1] % stride, 0, -x.shape[-2] % stride), "replicate")
