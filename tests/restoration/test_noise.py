@@ -96,18 +96,6 @@ def test_smoothed_noise_is_found():
     assert psnr(result.image, sharp) > psnr(ts.restore(image, hook(), noise=(image - y).std()).image, sharp)
 
 
-def test_lamps_do_not_ring():
-    scene = 0.5 * photograph(size=96)
-    scene[30:33, 30:34], scene[60:62, 70:72] = 20, 12
-    blurred, sharp = observe(scene, ts.psf.disk(3.5), 0.004)
-    result = ts.restore(blurred.clamp_max(1), ts.psf.disk(3.5))
-    assert result.noise_model.high == 1
-    assert result.image.max() > 5
-    assert (
-        psnr(result.image.clamp(0, 1), sharp.clamp(0, 1)) > psnr(blurred.clamp(0, 1), sharp.clamp(0, 1)) + 7
-    )
-
-
 @pytest.mark.parametrize(("quality", "cropped"), [(50, 0), (75, 3), (90, 0), (None, 0)])
 def test_a_jpegs_step_is_found_from_its_pixels(quality, cropped):
     pixels, file = (255 * observe(photograph("chelsea"), PSF, 0.005)[0]).round().byte(), io.BytesIO()

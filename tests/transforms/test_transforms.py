@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from tests.reference import blur_matrix, matrix_of, rand, symmetric
 from torchstls.transforms.dct import dct, idct
+from torchstls.transforms.fft import irfft
 from torchstls.transforms.padding import extend, fast_size, fold
 from torchstls.transforms.spectral import Cosine, Fourier
 
@@ -53,3 +54,13 @@ def test_eigenvalues_and_taps_describe_the_same_blur(kind, shape):
     assert_close(transform.filter(x, eigenvalues).flatten().numpy(), matrix @ x.flatten().numpy())
     assert_close(blur_matrix(kind.boundary, transform.taps(eigenvalues), shape), matrix)
     assert_close(transform.total(transform.forward(x).abs() ** 2).item(), x.square().sum().item())
+
+
+@pytest.mark.parametrize("norm", ["ortho", "backward"])
+@pytest.mark.parametrize("shape", [(9,), (512, 6), (512, 7), (4, 6, 8), (5, 3, 6), (1, 1, 2), (3, 4, 5)])
+def test_inverse_fft_matches_scipy(shape, norm):
+    axes = range(-len(shape), 0)
+    spectrum = torch.fft.rfftn(rand(2, *shape), dim=list(axes)).conj()
+    expected = torch.from_numpy(scipy.fft.irfftn(spectrum.resolve_conj().numpy(), shape, axes, norm))
+    assert_close(irfft(spectrum, shape, norm), expected)
+    assert_close(irfft(spectrum.requires_grad_(), shape, norm), expected)

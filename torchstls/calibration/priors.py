@@ -23,7 +23,7 @@ from torchstls.operators.varying import Field
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
 from torchstls.solvers.core.call import Bounds
-from torchstls.solvers.highlights import separate_lamps
+from torchstls.solvers.highlights import Lamps
 from torchstls.solvers.multiscale import Multiscale, Sources
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
@@ -124,10 +124,10 @@ def total_variation(task: Task, steps: int, joint: bool = False) -> Tensor:
     )
     lamps, noise = None, task.wrapped(Gaussian(task.variance.sqrt()))
     if task.clipped:
-        lamps, data, seen = separate_lamps(task.data, task.seen, task.plan, task.variance, task.noise.high)
-        task = replace(task, data=data, seen=seen)
+        lamps = Lamps(task.data, task.seen, task.plan, task.variance, task.noise.high)
+        task = replace(task, data=lamps.data, seen=lamps.seen)
     x = solver(task.data, task.blur, noise=noise, mask=~task.seen, initial=task.plan.guess(task.filled)).image
-    return x if lamps is None else x + lamps
+    return x if lamps is None else lamps.added_to(x)
 
 
 def learned(

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, root, space
+from torchstls._tensors import Shape, root, space, tiny
 from torchstls.operators.convolution import BlurPlan, ConvolutionPlan
 from torchstls.solvers.richardson_lucy import leap
 from torchstls.transforms.padding import extend
@@ -66,7 +66,8 @@ class Multiscale:
         data, gain = inpainted(self.sign * data, seen, ndim), gain * (self.sign > 0)
         floor, mean = envelope(data, frame.tap_shape)
         floor = floor if limit is None else torch.maximum(floor, self.sign * limit)
-        self.floor = plan.guess(floor)
+        self.flux = plan.psf.sum(space(ndim), keepdim=True).clamp_min(tiny(data))
+        self.floor = plan.guess(floor) / self.flux
         background, nearby = plan.apply(self.floor), softened(data, ndim, 2)
 
         # Shifted by `dark`, the data have about the variance of photon counts of this `gain`.
@@ -87,7 +88,9 @@ class Multiscale:
         if isinstance(plan, ConvolutionPlan) and not frame.has_margin:  # Sieve and blur are then one filter.
             self.transfer = self.filters * plan.spectrum, self.filters * plan.conjugate
         self.cover = self._adjoint(self.seen.expand_as(data)).clamp_min(_LEAST_COVER)
-        self.light = on_grid(mean + root(quiet) / 10).expand_as(self.cover) / len(sources.scales)
+        self.light = on_grid(mean + root(quiet) / 10).expand_as(self.cover) / (
+            len(sources.scales) * self.flux
+        )
         self.penalty = None
         if any(sources.penalties):
             sharpness = root(

@@ -20,7 +20,7 @@ from torchstls.solvers.core.levels import levels
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.profile import Grouping, Profile
 from torchstls.solvers.deblur_net.stages import Scene, Stages
-from torchstls.solvers.highlights import separate_lamps
+from torchstls.solvers.highlights import Lamps
 from torchstls.solvers.solution import Solution
 from torchstls.transforms.colour import palette_of
 
@@ -120,13 +120,10 @@ class StagedSolver(nn.Module, ABC):
             x = self._run(Stages(problem, profile, scene, call.autocast), stages)
         else:
             seen = torch.ones_like(problem.data, dtype=torch.bool) if seen is None else seen
-            lamps, *rest = separate_lamps(
-                problem.data, seen, regrouped, profile.variance(problem.filled()), profile.high
-            )
-            x = self._run(
-                Stages(replace(problem, fidelity=_only(*rest)), profile, scene, call.autocast), stages
-            )
-            x = problem.penalty.box.project(x + lamps)
+            lamps = Lamps(problem.data, seen, regrouped, profile.variance(problem.filled()), profile.high)
+            rest = replace(problem, fidelity=_only(lamps.data, lamps.seen))
+            x = self._run(Stages(rest, profile, scene, call.autocast), stages)
+            x = problem.penalty.box.project(lamps.added_to(x))
 
         x, unit = x.reshape(whole.image_shape), unit.view(*data.shape[:-3], -1, 1, 1)
         misfit, count = whole.fidelity.value(plan.apply(x)), whole.each(stages, torch.long)
