@@ -30,8 +30,8 @@ _DOUBT = (1.0, 1.6)
 _SHOULDER = 0.15
 """A tone curve flattens this share of the range below white. Far from such light, no misfit raises doubt."""
 _SHADE, _NIGHT = 0.2, (0.18, 0.3)
-"""Lamps begin to count, and count in full, where these shares of their surroundings lie in this lowest part of
-the range. With less, as on a printed page, the floor lies above thin shadows, and the steps invent lamps."""
+"""Lamps count from the first share of their surroundings in this lowest part of the range, and fully from the
+second. With less, as on a printed page, the floor lies above thin shadows, and the steps invent lamps."""
 _NEAR, _FAR = (4, 2), (8, 15)
 """The misfit and the surroundings are means over blocks of this side, out to so many each way."""
 _DARK, _POWER = 0.05, -3
