@@ -169,6 +169,11 @@ def test_a_file_holds_a_grid_row_by_row(run, passed, sharp, shape, option):
     )
 
 
+def test_a_grid_given_as_one_psf_names_its_flag(run, sharp):
+    np.save("grid.npy", ts.psf.gaussian(torch.linspace(1, 2, 6).view(2, 3), 7))
+    assert "give --psf-grid" in run("restore photo.png --psf grid.npy -o b.png").err
+
+
 def test_stars_give_a_grid_that_a_calibration_keeps(run):
     np.save("a.npy", np.hstack([field(1.2), field(1.8)]))
     assert run("restore a.npy --psf stars:15 --psf-grid 1,2 -o b.npy --save-calibration c.npz").status == 0

@@ -123,26 +123,16 @@ class GivenPsf:
             if self._model and "Y" not in sizes
             else self._joined(each, sizes["C"], depth)
         )
-        channels, planes, rows, columns = taps.shape[1:]
+        channels, planes = taps.shape[1:3]
         # A bare array cannot say whether its leading axis is channels or planes, so the image decides.
-        deep = planes > 1 and depth > 1 and ("Z" in sizes or channels > 1 or planes != sizes["C"])
+        is_stack = planes > 1 and (channels > 1 or planes != sizes["C"])
+        deep = depth > 1 and (is_stack or (planes > 1 and "Z" in sizes))
         ndim = self._ndim or (1 if "Y" not in sizes else 3 if deep else 2)
-        if ndim == 2 and planes > 1 and (channels > 1 or planes != sizes["C"]) and self._has_depth(taps):
+        if ndim == 2 and is_stack and self._has_depth(taps):
             focus = _sharpness(taps).argmax(-1)
             taps = taps.take_along_dim(focus.view(1, -1, 1, 1, 1), 2)
             notes += (f"PSF in focus at plane {' and '.join(map(str, (focus + 1).tolist()))} of {planes}",)
-        elif (planes == 1 and channels not in (1, sizes["C"])) if ndim == 3 else channels == 1:
-            taps = taps.transpose(1, 2)
-        if ndim == 1 and columns == 1:
-            taps = taps.transpose(3, 4)
-        if taps.shape[1] not in (1, sizes["C"]) or any(n > 1 for n in taps.shape[2:-ndim]):
-            shape = "×".join(str(n) for n in (channels, planes, rows, columns) if n > 1)
-            as_frames = ndim > 1 and min(channels, planes) == 1 and len(taps) == 1
-            raise ValueError(
-                f"a PSF of {shape} does not fit a {ndim}-D image with {sizes['C']} channel(s); "
-                + "give --psf-frames if it holds frames of one PSF, or else " * as_frames
-                + f"give a {ndim}-D PSF for all channels or one for each"
-            )
+        taps = _laid_out(taps, ndim, sizes["C"])
         picture, given = picture.arranged(ndim), self._sampling or (1.0,)
         if len(given) not in (1, ndim):
             raise ValueError(f"it is restored in {ndim}-D, so --psf-sampling takes one number or {ndim}")
@@ -199,6 +189,25 @@ class GivenPsf:
         sharpness = _sharpness(taps)
         shown = (sharpness.amax(-1) > _FOCUSED * sharpness[:, [0, -1]].amax(-1)).all()
         return all("Z" in picture.axes for picture in self.pictures) or bool(shown)
+
+
+def _laid_out(given: Tensor, ndim: int, wanted: int) -> Tensor:
+    """The taps with their long axes as `ndim` of space and, if there is one more, as `wanted` channels."""
+    frames, channels, planes, _, columns = given.shape
+    is_swapped = planes == 1 and channels not in (1, wanted) if ndim == 3 else channels == 1
+    taps = given.transpose(1, 2) if is_swapped else given
+    taps = taps.transpose(3, 4) if ndim == 1 and columns == 1 else taps
+    if taps.shape[1] in (1, wanted) and all(n == 1 for n in taps.shape[2:-ndim]):
+        return taps
+    shape = "×".join(str(n) for n in given.shape[1:] if n > 1)
+    is_single = min(channels, planes) == 1
+    raise ValueError(
+        f"a PSF of {shape} does not fit a {ndim}-D image with {wanted} channel(s); "
+        + "give --psf-frames if it holds frames of one PSF, or else "
+        * (ndim > 1 and is_single and frames == 1)
+        + "give --psf-grid if it holds a grid over the frame, or else " * (ndim == 2 and not is_single)
+        + f"give a {ndim}-D PSF for all channels or one for each"
+    )
 
 
 def _sharpness(taps: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ def find_psf(image: Photograph, network: nn.Module, misfit: Misfit, largest: int
     At the coarsest levels a scene that repeats can pass for a blur. So a rival sets out later, and only the
     one with the less `misfit` goes on to the fine levels.
     """
-    coarsest, psfs = max(round(math.log(largest / _FIRST_SIZE, _RATIO)), 1), []
+    coarsest, psfs = max(round(math.log(largest / _FIRST_SIZE, _RATIO)), 1), list[Tensor]()
     for level in range(coarsest, 0, -1):
         if level == coarsest or level == _RIVAL[0] < coarsest - 1:
             psfs.append(gaussian(image.values.new_tensor(SPECK), _FIRST_SIZE + 4 * len(psfs)))
