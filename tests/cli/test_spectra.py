@@ -84,3 +84,37 @@ def test_gaps_and_disorder_are_told(run):
     Path("twice.csv").write_text("\n".join(rows + rows[1:]))
     assert "jumps near 500.875" in run("blur gap.csv --psf gaussian:1 -o a.csv").err
     assert "'wave' is out of order" in run("blur twice.csv --psf gaussian:1 -o b.csv").err
+
+
+def save(heading, *columns):
+    np.savetxt("a.csv", np.c_[columns], "%.15g", ",", header=heading, comments="")
+    return ts.io.read_image("a.csv")
+
+
+@pytest.mark.parametrize("heading", ["t,a,b", "time,a,waveform", "wave0,a,wave2"])
+def test_a_decay_is_a_signal(run, heading):
+    decay = np.exp(-np.arange(32) / 5)
+    np.testing.assert_allclose(save(heading, WAVE, decay, FLUX).pixels[:, 0], [decay, FLUX])
+
+
+def test_read_image_returns_a_bare_array_as_stored(run):
+    np.save("a.npy", np.c_[WAVE, FLUX])
+    with pytest.warns(UserWarning, match="looks like a table"):
+        np.testing.assert_array_equal(ts.io.read_image("a.npy").pixels[0], np.c_[WAVE, FLUX])
+
+
+def test_no_number_is_lost_on_writing(run):
+    like = save("time,signal", 1.7e9 + np.arange(32), 1e9 + FLUX / 100)
+    with pytest.raises(ValueError, match="float32 cannot hold the wavelengths"):
+        ts.io.write_image("b.npy", like.pixels, like=like, dtype="float32")
+    values = np.where(np.arange(32) == 3, np.nan, like.pixels + 0.001)
+    ts.io.write_image("b.csv", values, like=like)
+    np.testing.assert_allclose(ts.io.read_image("b.csv").pixels, values, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "delimiter"), [("a.csv", ","), ("a.tsv", "\t")])
+def test_a_new_table_reads_back(run, name, delimiter):
+    counts = np.arange(20).reshape(10, 2) ** 2
+    ts.io.write_image(name, counts)
+    np.testing.assert_array_equal(np.loadtxt(name, delimiter=delimiter), counts)
+    np.testing.assert_array_equal(ts.io.read_image(name, axes="YX").pixels[0], counts)

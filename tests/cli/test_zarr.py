@@ -108,3 +108,37 @@ def test_a_saved_calibration_gives_the_same_result_in_memory(run):
     assert "prior tv" in run(f"restore a.zarr {QUICK} --save-calibration c.npz -o b.zarr").out
     assert run("restore a.zarr --calibration c.npz -o b.tif").err == ""
     np.testing.assert_allclose(*(ts.io.read_image(name).pixels for name in ("b.zarr", "b.tif")), atol=1)
+
+
+def test_an_interrupted_replacement_keeps_the_old_image(run, monkeypatch):
+    ts.io.write_image("a.zarr", np.eye(8))
+    rename, calls = Path.rename, iter([True, False, True])
+
+    def fail_once(source, target):
+        if not next(calls):
+            raise KeyboardInterrupt
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", fail_once)
+    with pytest.raises(KeyboardInterrupt):
+        ts.io.write_image("a.zarr", np.ones((8, 8)), overwrite=True)
+    np.testing.assert_array_equal(ts.io.read_image("a.zarr").pixels[0], np.eye(8))
+
+
+def test_one_image_does_not_replace_its_plate(run):
+    zarr.open_group("plate.zarr", zarr_format=2)
+    for well in "01":
+        ts.io.write_image("a.zarr", np.eye(8))
+        os.rename("a.zarr", f"plate.zarr/{well}")
+    with pytest.raises(ValueError, match="more than one image"):
+        ts.io.write_image("plate.zarr", np.eye(8), overwrite=True)
+    assert ts.io.read_image("plate.zarr", part="1").pixels.shape == (1, 8, 8)
+
+
+def test_missing_pixels_stay_missing_or_are_named(run):
+    tifffile.imwrite("a.tif", -9 * np.eye(8, dtype="i2"), extratags=[(42113, "s", 0, "-9", True)])
+    like = ts.io.read_image("a.tif")
+    ts.io.write_image("a.zarr", like.pixels, like=like, dtype="float32")
+    np.testing.assert_array_equal(np.isnan(ts.io.read_image("a.zarr").pixels), like.missing)
+    with pytest.warns(UserWarning, match="8 missing pixels will pass for data"):
+        ts.io.write_image("b.zarr", like.pixels, like=like)

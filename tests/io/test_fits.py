@@ -155,3 +155,9 @@ def test_a_caller_is_told_of_other_chips_and_of_colour_filters(tmp_path):
     )
     with pytest.warns(UserWarning, match="Bayer"), pytest.warns(UserWarning, match="not HDU 3; choose with"):
         ts.io.read_image(tmp_path / "a.fits")
+
+
+def test_a_wider_pattern_of_filters_is_read_with_a_warning(tmp_path):
+    fits.writeto(tmp_path / "a.fits", np.eye(12), fits.Header({"BAYERPAT": "GGRGGBGGBGGRBRGRBG"}))
+    with pytest.warns(UserWarning, match="demosaic it first"):
+        np.testing.assert_array_equal(ts.io.read_image(tmp_path / "a.fits").pixels[0], np.eye(12))

@@ -165,3 +165,28 @@ def test_a_profile_with_its_wavelengths(tmp_path):
 def test_a_list_of_places_is_refused(tmp_path, content):
     with pytest.raises(ValueError, match="lists coordinates"):
         read(tmp_path, content)
+
+
+def test_a_square_psf_keeps_an_edge_that_goes_in_equal_steps(tmp_path):
+    with pytest.warns(UserWarning, match="first row goes in equal steps"):
+        assert read(tmp_path, "0.1,0.2,0.3\n0.05,0.15,0.05\n0,0.1,0.04\n").shape == (3, 3)
+
+
+@pytest.mark.parametrize("rows", [2, 3])
+def test_a_trail_that_fades_is_no_coordinate(tmp_path, rows):
+    taps = np.zeros((rows, 25))
+    taps[rows - 2] = np.exp(-np.arange(25) / 5)
+    np.save(tmp_path / "a.npy", taps)
+    np.testing.assert_array_equal(ts.io.read_psf(tmp_path / "a.npy"), taps)
+
+
+@pytest.mark.parametrize(("name", "save"), [("a.npy", np.save), ("a.npz", np.savez), ("a.txt", np.savetxt)])
+def test_offsets_beside_a_profile_are_dropped_in_any_format(tmp_path, name, save):
+    offsets = np.arange(-12.0, 13)
+    save(tmp_path / name, np.c_[offsets, np.exp(-(offsets**2) / 9)])
+    np.testing.assert_allclose(ts.io.read_psf(tmp_path / name), np.exp(-(offsets[:, None] ** 2) / 9))
+
+
+def test_zeros_that_are_marked_as_no_data_are_taps(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.eye(5, dtype="f4"), extratags=[(42113, "s", 0, "0", True)])
+    np.testing.assert_array_equal(ts.io.read_psf(tmp_path / "a.tif"), np.eye(5))

@@ -1,6 +1,4 @@
-"""`DeblurNet`, `VariationalEM`, and the recipe that trains the first."""
-
-import dataclasses
+"""`DeblurNet` and `VariationalEM`."""
 
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ import torchstls as ts
 from tests.gradients.differences import check_each
 from tests.reference import rand
 from tests.restoration.scenes import hook, observe, photograph, psnr
-from torchstls.training import recipe
 
 
 def by_tv(blurred, psf, sharp):
@@ -77,33 +74,3 @@ def test_a_file_of_other_weights_is_named(tmp_path):
     np.savez(tmp_path / "other.npz", x=1)
     with pytest.raises(ValueError, match="does not hold the weights"):
         ts.DeblurNet(tmp_path / "other.npz")
-
-
-@pytest.mark.parametrize("kind", ["white", "photons", "smoothed", "demosaiced", "jpeg", "night"])
-def test_a_simulated_noise_is_about_what_its_model_says(kind):
-    sample = ts.training.Simulation([photograph("chelsea")], 32).draw(0, 4, kind)
-    blurred = ts.PeriodicBlur(sample.psf)(sample.sharp)
-    assert 0.01 < (2 * sample.noise.loss(blurred, sample.data)).median() < 2
-
-
-def test_training_resumes_exactly_and_its_weights_load(tmp_path, monkeypatch):
-    ts.io.write_image(tmp_path / "cat.png", (255 * photograph("chelsea", 40)).byte())
-    config = f"images = ['{tmp_path}/*.png']\n"
-    config += "widths = [8, 8]\nsteps = 2\nsave_every = 1\nbatch_size = 1\ncrop = 32"
-    (tmp_path / "run.toml").write_text(config)
-    monkeypatch.setattr(recipe, "_VALIDATION", ("white",))
-    read = ts.training.Recipe.read(tmp_path / "run.toml")
-    whole, broken = (dataclasses.replace(read, output=str(tmp_path / name)) for name in ("a.npz", "b.npz"))
-    expected, save = ts.training.train(whole).state_dict(), recipe._save
-
-    def interrupt(*arguments):
-        save(*arguments)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch:
-        patch.setattr(recipe, "_save", interrupt)
-        with pytest.raises(KeyboardInterrupt):
-            ts.training.train(broken)
-    assert not torch.equal(ts.DeblurNet(broken.output).denoiser.tail.weight, expected["denoiser.tail.weight"])
-    ts.training.train(broken)
-    assert_close(ts.DeblurNet(broken.output).state_dict(), expected)

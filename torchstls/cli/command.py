@@ -99,7 +99,8 @@ class Command(ABC):
                 taps = bayer.halved(taps) if isinstance(self.psf, GivenPsf) else taps
                 notes = ("each Bayer colour apart", *notes)
             if picture._table:
-                notes = (f"column {' and '.join(map(str, picture._table[1]))} (from 0)", *notes)
+                table, chosen = picture._table
+                notes = (f"column {' and '.join(map(str, chosen))} (from 0) of {len(table.pixels)}", *notes)
             mask = bad(fit.picture)
             items.append(
                 Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes, fit.grid)

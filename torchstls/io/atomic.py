@@ -38,9 +38,13 @@ def atomic_folder(path: Path, overwrite: bool = False) -> Iterator[Path]:
         if target.exists() and not overwrite:
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
         yield draft
-        if overwrite and target.exists():
-            target.rename(old)
-        draft.rename(target)
+        try:
+            if overwrite and target.exists():
+                target.rename(old)
+            draft.rename(target)
+        finally:
+            if old.exists() and not target.exists():
+                old.rename(target)
 
 
 def check_places(paths: Iterable[Path]) -> None:

@@ -27,7 +27,8 @@ class Request:
     part: Part = None
     axes: str | None = None
     whole: bool = False
-    """Whether the caller takes every chip of a mosaic, and keeps the colours of a Bayer frame apart."""
+    """Whether the caller takes every chip of a mosaic, and keeps apart the colours of a Bayer frame and the
+    columns of a bare table."""
     lazy: bool = False
     """Whether the pixels may be a Dask array."""
     remedy: str = "choose with --part (part= in Python)"

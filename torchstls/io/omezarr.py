@@ -108,6 +108,11 @@ def layout_of(picture: Picture) -> str:
     return "".join(sorted(own, key=lambda axis: "TCZYX".index(names[axis])))
 
 
+def is_image(path: Path) -> bool:
+    """Whether a store is one image, and not a plate or some other group."""
+    return "multiscales" in _ome(zarr.open(path.absolute(), mode="r").attrs.asdict())
+
+
 def _ome(attributes: dict[str, Any]) -> dict[str, Any]:
     return attributes.get("ome", attributes)
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,7 +16,7 @@ from torchstls.io.checks import Part, Request, reading
 from torchstls.io.colour import cmyk_to_rgb
 from torchstls.io.picture import Picture, from_array
 from torchstls.io.reading import read_pictures
-from torchstls.io.spectra import is_monotonic
+from torchstls.io.spectra import is_coordinate
 
 MAX_TAPS = 1 << 28
 
@@ -41,7 +42,7 @@ def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) 
     with reading(path):
         picture = _read_matrix(path, request)
     picture = picture or read_pictures(path, request)[0]
-    if picture.missing is not None:
+    if picture.missing is not None and picture.pixels[picture.missing].any():
         raise ValueError(f"{path}: the PSF has NaN or missing values; replace them by zero")
     if picture.colour == "cmyk":
         picture = cmyk_to_rgb(picture)
@@ -52,12 +53,16 @@ def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) 
         and (taps == taps.take([0], channels)).all()
     ):
         taps = taps.take([0], channels)
+    if (
+        picture._layout == "YX" and 2 in taps.shape and max(taps.shape) > 4
+    ):  # It may be offsets and a profile.
+        taps = _without_coordinates(taps[0], path)[None]
     taps = np.ascontiguousarray(taps, np.result_type(taps.dtype, np.float32))
     if not np.isfinite(taps).all():
         raise ValueError(f"{path}: the PSF has NaN or infinite values; replace them by zero")
     if not taps.any():
         raise ValueError(f"{path}: the PSF is all zero")
-    return replace(picture, pixels=taps, alpha=None)
+    return replace(picture, pixels=taps, alpha=None, missing=None)
 
 
 def _read_matrix(path: Path, request: Request) -> Picture | None:
@@ -81,7 +86,7 @@ def _read_matrix(path: Path, request: Request) -> Picture | None:
             "it lists coordinates and values, a tap to a line; save the PSF as a matrix, as ImageJ's "
             "Text Image does"
         )
-    return from_array(_without_coordinates(table.values))
+    return from_array(_without_coordinates(table.values, path))
 
 
 def _lists_places(table: text.Table) -> bool:
@@ -98,14 +103,22 @@ def _lists_places(table: text.Table) -> bool:
     return False
 
 
-def _without_coordinates(values: np.ndarray) -> np.ndarray:
+def _without_coordinates(values: np.ndarray, path: Path) -> np.ndarray:
     """The taps, without offsets or wavelengths in the first row or column."""
     for corner in (0, 1):
         top, left = (_are_coordinates(each[:, corner:]) for each in (values, values.T))
-        if (top or left) and (not corner or (top and left)):
+        if (
+            top != left and not corner and len(values) == len(values.T)
+        ):  # A PSF is more often square than not.
+            warnings.warn(
+                f"{path}: its first {'row' if top else 'column'} goes in equal steps, but is taken as taps; "
+                "remove it if it holds coordinates",
+                stacklevel=2,
+            )
+        elif (top or left) and (not corner or (top and left)):
             return values[int(top) :, int(left) :]
     for lines in (values, values.T):
-        if len(lines) == 2 and lines.shape[1] > 4 and is_monotonic(lines[0]) and not is_monotonic(lines[1]):
+        if len(lines) == 2 and lines.shape[1] > 4 and is_coordinate(lines[0]) and not is_coordinate(lines[1]):
             raise ValueError("its coordinates are not evenly spaced; resample the PSF to the image's pixels")
     return values
 

@@ -12,6 +12,9 @@ from torchstls.io.checks import MAX_PIXELS, Part, Request, reading
 from torchstls.io.colour import unmultiplied
 from torchstls.io.picture import Picture, relabelled
 
+_BARE = (formats.NPY, formats.FITS)
+"""The formats in which a matrix may be a table."""
+
 
 def read_image(
     path: str | PathLike[str], *, axes: str | None = None, part: Part = None, max_pixels: int = MAX_PIXELS
@@ -28,6 +31,12 @@ def read_image(
         max_pixels: A file that declares more pixels is refused before any is decoded.
     """
     (picture,) = read_pictures(Path(path), Request(max_pixels, part, axes))
+    if axes is None and formats.by_content(Path(path)) in _BARE and spectra.table_in(picture):
+        warnings.warn(
+            f"{path}: it looks like a table of wavelengths and spectra, which the command line keeps apart; "
+            'if it is an image, give axes="YX"',
+            stacklevel=2,
+        )
     if picture._bayer:
         warnings.warn(
             f"{path}: it is a Bayer frame, so restore its four colours apart, as the command line does",
@@ -52,8 +61,11 @@ def _interpreted(picture: Picture, path: Path, kind: formats.Format, request: Re
     """What does not depend on how the numbers were stored."""
     if request.axes is not None:
         picture = relabelled(picture, request.axes.upper(), keep_alpha=bool(kind.types))
-    elif kind in (formats.NPY, formats.FITS):
-        picture = spectra.in_array(picture, path, request.part if kind is formats.NPY else None)
+    elif request.whole and kind in _BARE and (table := spectra.table_in(picture)):
+        if kind is formats.FITS:  # Its parts are HDUs.
+            picture = spectra.in_table(table, (), path, None, "save it as CSV with headings")
+        else:
+            picture = spectra.in_table(table, (), path, request.part)
     missing = _missing(picture)
     return replace(unmultiplied(picture), missing=missing if missing is not None and missing.any() else None)
 

@@ -30,30 +30,41 @@ def read(path: Path, request: Request) -> Picture:
             "it has more columns than rows; save a spectrum in columns, "
             "or give --axes QX if each row is a spectrum, or YX for an image"
         )
-    headings = table.heading or [""] * table.values.shape[1]
-    return spectra.in_table(picture, headings, path, request.part)
+    return spectra.in_table(picture, table.heading, path, request.part)
 
 
-def write(file: BinaryIO, picture: Picture) -> None:
+def write(file: BinaryIO, picture: Picture, tabs: bool = False) -> None:
     array, header = joined(picture), picture.header
     if header is None:
-        file.write(_plain(array.T if picture._layout == "QX" else array).encode())
+        file.write(_plain(array.T if picture._layout == "QX" else array, tabs).encode())
         return
     table, lines = header.table, list(header.lines)
-    changed = (array != table.values.astype(array.dtype)) & ~np.isnan(array)
+    changed = (array != table.values.astype(array.dtype)) & ~(np.isnan(array) & np.isnan(table.values))
+    digits = list(map(_digits, array.T))
     for line, numbers, fresh in zip(table.lines, array, changed, strict=True):
-        if cells := {table.columns[n]: _spelled(numbers[n], table.mark) for n in np.flatnonzero(fresh)}:
+        cells = {table.columns[n]: _spelled(numbers[n], digits[n], table.mark) for n in np.flatnonzero(fresh)}
+        if cells:
             lines[line - 1] = text.rewritten(lines[line - 1], table.delimiter, cells)
     file.write("".join(lines).encode(header.encoding, "surrogateescape"))
 
 
-def _plain(array: np.ndarray) -> str:
+def _plain(array: np.ndarray, tabs: bool) -> str:
     if array.ndim > 2:
         raise ValueError(f"CSV cannot hold a {'×'.join(map(str, array.shape))} image; write a TIFF")
-    return "".join(",".join(map(str, row)) + "\n" for row in array.reshape(len(array), -1))
+    comma = "," if array.dtype.kind == "f" else ", "  # A bare 1,25 could be one number.
+    return "".join(
+        ("\t" if tabs else comma).join(map(str, row)) + "\n" for row in array.reshape(len(array), -1)
+    )
 
 
-def _spelled(number: np.number, mark: str) -> str:
-    """With more digits than any noise leaves, and never three after the mark, which may read as thousands."""
-    digits = f"{number:.9g}"
-    return (digits + "0" * (digits[-4:-3] == "." and digits[-3:].isdigit())).replace(".", mark)
+def _digits(column: np.ndarray) -> int:
+    """More than any noise leaves, however large the offset that the signal rides on."""
+    known = column[np.isfinite(column)].astype(float)
+    spread = np.ptp(known) if known.size else 0
+    return int(np.clip(9 + np.log10(np.abs(known).max() / spread), 9, 17)) if spread else 9
+
+
+def _spelled(number: np.number, digits: int, mark: str) -> str:
+    """Never with three digits after the mark, which may read as thousands."""
+    plain = f"{number:.{digits}g}"
+    return (plain + "0" * (plain[-4:-3] == "." and plain[-3:].isdigit())).replace(".", mark)

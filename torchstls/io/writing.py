@@ -1,6 +1,7 @@
 """Writing images of any format."""
 
 import io
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -85,8 +86,8 @@ class Output:
             storage, scale = self.storage(likes[0])
             if self.kind is formats.ZARR:
                 with atomic_folder(self.path, overwrite) as folder:
-                    like = self._bare(likes[0], scale)
-                    loss = self.kind.module.write(folder, images[0], like, storage, scale)
+                    values, like = self._with_gaps(images[0], likes[0], storage), self._bare(likes[0], scale)
+                    loss = self.kind.module.write(folder, values, like, storage, scale)
             else:
                 picture, loss = self._packed(images, likes)
                 with atomic_write(self.path, overwrite) as file:
@@ -105,6 +106,7 @@ class Output:
                 mapped(like, lambda array: array[..., :_CORNER, :_CORNER]) if "Y" in like.axes else like
                 for like in likes
             ]
+            corners = [replace(like, missing=None) for like in corners]
             picture, _ = self._packed([np.zeros(like.pixels.shape) for like in corners], corners)
             self._encode(io.BytesIO(), picture)
 
@@ -137,15 +139,13 @@ class Output:
             check_plane(like, kind.name)
         if max(like.pixels.shape) > kind.side:
             raise ValueError(f"{kind.name} cannot hold over {kind.side:,} pixels along a side; write a TIFF")
-        if self.path.is_dir() and not (kind is formats.ZARR and formats.is_store(self.path)):
-            raise ValueError("it is a folder, which is never replaced; choose another output")
+        is_store = kind is formats.ZARR and formats.is_store(self.path)
+        if self.path.is_dir() and not (is_store and kind.module.is_image(self.path)):
+            what = "a store that is more than one image" if is_store else "a folder"
+            raise ValueError(f"it is {what}, which is never replaced; choose another output")
         if like._table:
             storage, scale = self.storage(like)
-            kept = storage is like._storage or storage.dtype.name in (
-                "float32",
-                "float64",
-                like.pixels.dtype.name,
-            )
+            kept = storage is like._storage or spectra.keeps_coordinates(like._table[0], storage.dtype)
             if scale != 1 or not kept:
                 raise ValueError(f"{storage.dtype} cannot hold the wavelengths; write CSV with no --dtype")
 
@@ -167,8 +167,7 @@ class Output:
     def _packed_chip(self, values: np.ndarray, like: Picture) -> tuple[Picture, Loss]:
         storage, scale = self.storage(like)
         values, like = spectra.whole(values, like)
-        if like.missing is not None and storage.marks_missing:  # A gap that was not filled stays a gap.
-            values = np.where(like.missing & (values == like.pixels), np.nan, values)
+        values = self._with_gaps(values, like, storage)
         if like._linear and storage.dtype.kind != "f" and (self.kind.types or self.kind is formats.TIFF):
             white = white_level(like)
             values = white * linear_to_srgb(torch.tensor(values, dtype=torch.float32) / white).numpy()
@@ -182,11 +181,25 @@ class Output:
             plain.pack(like.alpha, alpha, plain.opaque / before.opaque)
         return replace(self._bare(like, scale), pixels=pixels, alpha=alpha, _storage=storage), loss
 
+    def _with_gaps(self, values: np.ndarray, like: Picture, storage: Storage) -> np.ndarray:
+        """A gap that was not filled stays a gap."""
+        if like.missing is None or not (gaps := like.missing & (values == like.pixels)).any():
+            return values
+        if storage.marks_missing:
+            return np.where(gaps, np.nan, values)
+        warnings.warn(
+            f"{self.path}: {gaps.sum():,} missing pixels will pass for data; float32 keeps them as NaN",
+            stacklevel=2,
+        )
+        return values
+
     def _encode(self, file: BinaryIO, picture: Picture) -> None:
         name, module = self.path.name.lower(), self.kind.module
         with packing.packed(file, self.path) as stream:
             if name.endswith(".fz"):
                 module.write(stream, picture, tiled=True)
+            elif name.endswith(".tsv"):
+                module.write(stream, picture, tabs=True)
             elif self.kind is formats.TIFF and Path(name).stem.endswith(".ome"):
                 module.write(stream, picture, as_ome=True)
             else:

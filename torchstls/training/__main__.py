@@ -11,7 +11,7 @@ if __name__ == "__main__":
     parser.add_argument("config", type=Path, help="a TOML file like configs/network.toml")
     try:
         train(Recipe.read(parser.parse_args().config))
-    except ValueError as error:
+    except (OSError, ValueError) as error:
         sys.exit(f"torchstls.training: {error}")
     except KeyboardInterrupt:
         sys.exit("torchstls.training: interrupted; the same command goes on from the last checkpoint")

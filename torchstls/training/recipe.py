@@ -5,7 +5,9 @@ Each batch depends only on the seed, the step and the rank, so an interruption d
 
 import glob
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ from torch import Tensor, distributed, nn
 
 from torchstls.operators.blurs import PeriodicBlur
 from torchstls.solvers.deblur_net import WIDTHS, DeblurNet
-from torchstls.training.simulation import Sample, Simulation
+from torchstls.training.simulation import Sample, Simulation, checked
 
 _FORMAT = 1
 _STAGES = {1: 0.1, 2: 0.12, 3: 0.12, 4: 0.53, 6: 0.06, 8: 0.07}
@@ -44,22 +46,29 @@ class Recipe:
     seed: int = 0
     format: int = _FORMAT
 
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            key, value, usual = field.name, getattr(self, field.name), field.default
+            kinds = {tuple: list | tuple, float: int | float, str: str | Path}.get(type(usual), type(usual))
+            if not isinstance(value, kinds) or isinstance(value, bool):
+                raise ValueError(f"{key} must be of the same kind as {usual!r}, not {value!r}")
+            if isinstance(value, int | float) and not (value > 0 or (key, value) == ("seed", 0)):
+                raise ValueError(f"{key} must be positive, not {value}")
+        if self.format > _FORMAT:
+            raise ValueError(f"format {self.format} needs a later release of torchstls")
+        if Path(self.output).suffix != ".npz":
+            raise ValueError(f"output must end in .npz, unlike {self.output}")
+
     @staticmethod
     def read(path: Path) -> "Recipe":
         from torchstls.io.config import check_keys, read_toml
 
-        table, usual = read_toml(path), Recipe()
+        table = read_toml(path)
         check_keys(table, [field.name for field in fields(Recipe)], str(path))
-        for key, value in table.items():
-            default = getattr(usual, key)
-            kinds = {tuple: list, float: int | float}.get(type(default), type(default))
-            if not isinstance(value, kinds) or isinstance(value, bool):
-                raise ValueError(f"{path}: {key} must be of the same kind as {default!r}, not {value!r}")
-            if isinstance(value, int | float) and not (value > 0 or (key, value) == ("seed", 0)):
-                raise ValueError(f"{path}: {key} must be positive, not {value}")
-        if table.get("format", _FORMAT) > _FORMAT:
-            raise ValueError(f"{path} has format {table['format']}, which needs a later release of torchstls")
-        return Recipe(**table)
+        try:
+            return Recipe(**table)
+        except ValueError as cause:
+            raise ValueError(f"{path}: {cause}") from None
 
 
 def error(network: DeblurNet, sample: Sample, stages: int = 4) -> Tensor:
@@ -77,10 +86,22 @@ def error(network: DeblurNet, sample: Sample, stages: int = 4) -> Tensor:
 
 def train(recipe: Recipe) -> DeblurNet:
     """Train, or go on from the checkpoint beside the output. One image in ten is held out for validation."""
+    with _joined() as (rank, device):
+        return _train(recipe, rank, device)
+
+
+def _train(recipe: Recipe, rank: int, device: torch.device) -> DeblurNet:
     from tqdm import tqdm
 
-    rank, device = _join()
-    images = _read(recipe.images)
+    from torchstls.io.atomic import check_places
+
+    output, checkpoint = Path(recipe.output), Path(recipe.output).with_suffix(".pt")
+    check_places([output, checkpoint])
+    if output.exists() and not checkpoint.exists():
+        raise ValueError(
+            f"{output} exists, with no checkpoint to go on from; move it, or name another output"
+        )
+    images = _read(recipe.images, recipe.crop)
     held_out = Simulation(images[::10], recipe.crop)
     validation = [_moved(held_out.draw((1, k), 12, kind), device) for k, kind in enumerate(_VALIDATION)]
     simulation = Simulation([x for k, x in enumerate(images) if k % 10] or images, recipe.crop)
@@ -88,8 +109,15 @@ def train(recipe: Recipe) -> DeblurNet:
         torch.manual_seed(recipe.seed)
         start: Any = {"": False, "shipped": True}.get(recipe.start, recipe.start)
         network = DeblurNet(start, widths=tuple(recipe.widths)).to(device)
-    optimiser, checkpoint = _Optimiser(network), Path(recipe.output).with_suffix(".pt")
+    optimiser = _Optimiser(network)
     done, curve = _resume(checkpoint, network, optimiser)
+    if done >= recipe.steps and rank == 0:
+        warnings.warn(
+            f"{checkpoint} has had {done} steps, so none is taken; raise steps, or name another output",
+            stacklevel=3,
+        )
+        if not output.exists():
+            _save(checkpoint, output, network, optimiser, curve)
 
     progress = tqdm(
         range(done, recipe.steps), initial=done, total=recipe.steps, disable=rank > 0, mininterval=2
@@ -105,9 +133,7 @@ def train(recipe: Recipe) -> DeblurNet:
             with torch.no_grad():
                 curve.append((step + 1, [round(float(error(network, one)), 3) for one in validation]))
             progress.write(f"step {step + 1}: validation error {np.mean(curve[-1][1]):.3f} dB {curve[-1][1]}")
-            _save(checkpoint, Path(recipe.output), network, optimiser, curve)
-    if distributed.is_initialized():
-        distributed.destroy_process_group()
+            _save(checkpoint, output, network, optimiser, curve)
     return network
 
 
@@ -152,21 +178,26 @@ def _orthogonal(wide: Tensor) -> Tensor:
     return x
 
 
-def _join() -> tuple[int, torch.device]:
-    """This process's rank and device."""
+@contextmanager
+def _joined() -> Iterator[tuple[int, torch.device]]:
+    """This process's rank and device, in the caller's group or else in one that torchrun asks for."""
     cuda = torch.cuda.is_available()
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if cuda else torch.device("cpu")
-    if not distributed.is_torchelastic_launched():
-        return 0, device
-    distributed.init_process_group("nccl" if cuda else "gloo", device_id=device if cuda else None)
-    return distributed.get_rank(), device
+    is_ours = distributed.is_torchelastic_launched() and not distributed.is_initialized()
+    if is_ours:
+        distributed.init_process_group("nccl" if cuda else "gloo", device_id=device if cuda else None)
+    try:
+        yield distributed.get_rank() if distributed.is_initialized() else 0, device
+    finally:
+        if is_ours:
+            distributed.destroy_process_group()
 
 
 def _moved(sample: Sample, device: torch.device) -> Sample:
     return Sample(*(part.to(device) for part in sample))  # type: ignore[arg-type]
 
 
-def _read(patterns: Sequence[str]) -> list[Tensor]:
+def _read(patterns: Sequence[str], crop: int) -> list[Tensor]:
     from torchstls.io import read_image
     from torchstls.io.colour import white_level
 
@@ -174,11 +205,12 @@ def _read(patterns: Sequence[str]) -> list[Tensor]:
         raise ValueError('name the photographs to train on, as in images = ["photos/*.png"]')
     images = []
     for pattern in patterns:
-        if not (paths := sorted(glob.glob(pattern, recursive=True))):
-            raise ValueError(f"no image matches {pattern}")
-        for picture in map(read_image, paths):
+        if not (paths := sorted(filter(os.path.isfile, glob.glob(pattern, recursive=True)))):
+            raise ValueError(f"no file matches {pattern}; name a folder's images as in photos/*.png")
+        for path in paths:
+            picture = read_image(path)
             pixels = torch.from_numpy(picture.pixels.astype(np.float32)) / white_level(picture)
-            images.append(pixels.reshape(-1, *pixels.shape[-2:]))
+            images.append(checked(pixels.reshape(-1, *pixels.shape[-2:]), crop, path))
     return images
 
 

@@ -35,6 +35,14 @@ class Sample(NamedTuple):
     """The pixels inside the frame. The rest stand for the scene past an unknown boundary."""
 
 
+def checked(image: Tensor, size: int, name: str) -> Tensor:
+    if image.ndim != 3 or len(image) not in (1, 3) or min(image.shape[1:]) < size:
+        raise ValueError(f"{name} is {tuple(image.shape)}, not grey or RGB with sides of at least {size}")
+    if not image.isfinite().all():
+        raise ValueError(f"{name} has NaN or infinite values")
+    return image
+
+
 class Simulation:
     """Draws batches of blurred crops. Each depends only on the images and its own seed.
 
@@ -50,31 +58,28 @@ class Simulation:
 
     def __init__(self, images: Sequence[Tensor], size: int = 64) -> None:
         self.size = check_count("size", size)
-        if (
-            not images
-            or size < _TAPS
-            or any(
-                image.ndim != 3 or len(image) not in (1, 3) or min(image.shape[1:]) < size for image in images
-            )
-        ):
-            raise ValueError(
-                f"the images must be (3, h, w) or (1, h, w), with {_TAPS} ≤ size={size} ≤ h and w"
-            )
-        self.photographs = [image.float().expand(3, -1, -1) for image in images]
-        self.photographs += [
+        if not images or size < _TAPS:
+            raise ValueError(f"a simulation needs an image, and crops of at least {_TAPS} pixels, not {size}")
+        photographs = [
+            checked(image, size, f"image {k}").float().expand(3, -1, -1) for k, image in enumerate(images)
+        ]
+        photographs += [
             functional.interpolate(image[None], scale_factor=0.6, mode="bicubic", antialias=True)[0].clamp(
                 0, 1
             )
-            for image in self.photographs[::2]
+            for image in photographs[::2]
             if 0.6 * min(image.shape[1:]) >= size
         ]
         rng = np.random.default_rng(0)
-        self.leaves = [dead_leaves(rng, 3 * size) for _ in range(len(images) // 3 + 1)]
-        self._contrasts = {id(image): _contrast(image) for image in self.photographs + self.leaves}
+        leaves = [dead_leaves(rng, 3 * size) for _ in range(len(images) // 3 + 1)]
+        self._pools = [[(x, _contrast(x)) for x in pool] for pool in (photographs, leaves)]
 
     def draw(self, seed: int | Sequence[int], batch: int = 6, kind: str | None = None) -> Sample:
+        """The `kind` is "white", "photons", "smoothed", "demosaiced", "jpeg" or "night", or else random."""
         rng = np.random.default_rng(seed)
         kind = kind or rng.choice(list(_KINDS), p=[share for share, _, _ in _KINDS.values()])
+        if kind not in _KINDS:
+            raise ValueError(f"kind is one of {', '.join(_KINDS)}, not {kind!r}")
         _, colour_share, spoil = _KINDS[kind]
         is_colour = rng.uniform() < colour_share
         crops = [self._crop(rng, is_colour, kind) for _ in range(batch)]
@@ -93,8 +98,8 @@ class Simulation:
         )
 
     def _crop(self, rng: Random, is_colour: bool, kind: str) -> tuple[Tensor, Tensor, Tensor]:
-        images = self.leaves if rng.uniform() < _SYNTHETIC else self.photographs
-        image = images[rng.integers(len(images))]
+        pool = self._pools[rng.uniform() < _SYNTHETIC]
+        image, overall = pool[rng.integers(len(pool))]
 
         def anywhere() -> Tensor:
             i, j = (rng.integers(n - self.size + 1) for n in image.shape[1:])
@@ -107,7 +112,7 @@ class Simulation:
         crops = crops.flip(1) if rng.uniform() < 0.3 else crops
         grey = torch.from_numpy(rng.dirichlet([3, 4, 2])).float()
         crop = crops[0] if is_colour else torch.tensordot(grey, crops[0], 1)[None]
-        whole = self._contrasts[id(image)] / (_contrast(crop) + 3e-3)
+        whole = overall / (_contrast(crop) + 3e-3)
         if kind in ("photons", "night"):  # In linear light.
             crop = crop ** rng.uniform(1.2, 2.2)
         if kind == "night":

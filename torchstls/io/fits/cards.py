@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from torchstls.io.instrument import Step, positive, stated, step
 
@@ -30,14 +30,12 @@ def oversampling(cards: Cards) -> float | None:
     return positive(cards.get("DET_SAMP", cards.get("OVERSAMP")))
 
 
-def is_bayer(cards: Cards, shape: tuple[int, ...]) -> bool:
+def filters(cards: Cards, shape: tuple[int, ...]) -> Literal["none", "bayer", "wider"]:
     """Programs leave the pattern's card in a frame that they have made into three colours."""
     pattern = str(cards.get("BAYERPAT", "")).strip().upper()
     if pattern in ("", "NONE", "MONO", "INVALID", "FALSE") or len(shape) < 2 or shape[:-2] == (3,):
-        return False
-    if re.fullmatch("[RGB]{5,}", pattern):
-        raise ValueError("its colour filters do not repeat every two pixels; demosaic it first")
-    return True
+        return "none"
+    return "wider" if re.fullmatch("[RGB]{5,}", pattern) else "bayer"
 
 
 def _world_step(cards: Cards, n: int) -> Step | None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -39,7 +40,7 @@ def read(path: Path, request: Request) -> Picture:
         for index in chosen:
             _check_complete(path, hdus[index], hdus.fileinfo(index))
         others = _other_hdus(path, hdus, chosen)
-        first, *chips = (_picture(hdus, index, others) for index in chosen)
+        first, *chips = (_picture(hdus, index, others, request) for index in chosen)
     return replace(first, _chips=tuple(chips))
 
 
@@ -126,7 +127,7 @@ def _other_hdus(path: Path, hdus: Any, chosen: list[int]) -> tuple[bytes, ...]:
     return (*found, rest)
 
 
-def _picture(hdus: Any, index: int, others: tuple[bytes, ...]) -> Picture:
+def _picture(hdus: Any, index: int, others: tuple[bytes, ...], request: Request) -> Picture:
     hdu = hdus[index]
     cards = hdu.header.copy()
     header = Header(
@@ -135,6 +136,12 @@ def _picture(hdus: Any, index: int, others: tuple[bytes, ...]) -> Picture:
     values, storage = _physical(np.asarray(hdu.data), cards)
     # What holds for all the chips is often stated once, in a primary header that has no image.
     known = _readable(cards) if hdus[0].shape else _readable(hdus[0].header) | _readable(cards)
+    filters = said.filters(known, values.shape)
+    if filters == "wider":
+        trouble = "its colour filters do not repeat every two pixels; demosaic it first"
+        if request.whole:
+            raise ValueError(trouble)
+        warnings.warn(f"{hdus.filename()}: {trouble}", stacklevel=2)
     return from_array(
         values,
         "Q" * (values.ndim - 2) + "YX"[-values.ndim :],
@@ -142,7 +149,7 @@ def _picture(hdus: Any, index: int, others: tuple[bytes, ...]) -> Picture:
         spacing=said.spacing(known, values.ndim),
         oversampling=said.oversampling(known),
         _storage=storage,
-        _bayer=said.is_bayer(known, values.shape),
+        _bayer=filters == "bayer",
     )
 
 
