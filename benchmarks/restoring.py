@@ -84,7 +84,7 @@ def lucy(device):
     # Away from the frame's edge, plain steps are the peer's.
     plain, fast = errors(100), errors(40, accelerated=True)
     for steps in (STEPS, 100):
-        enough = int((fast <= plain[:steps].min().maximum(fast.min())).nonzero()[0]) + 1
+        enough = int((fast <= plain[:steps].min()).nonzero()[0]) + 1
         (ours,) = best_times(
             [functools.partial(ts.RichardsonLucy(enough, accelerated=True), data, blur)], rounds=1
         )

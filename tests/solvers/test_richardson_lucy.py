@@ -48,7 +48,7 @@ def test_momentum_reaches_the_likeliest_image_sooner():
     def gap(*steps, **options):
         return ts.RichardsonLucy(*steps, background=5, **options)(counts, blur).objective - problem.value
 
-    assert 0 < gap(60, accelerated=True) < gap(250)
+    assert 0 < gap(40, accelerated=True) < gap(250)
     assert gap(1000, accelerated=True) < 1e-3 * problem.value
 
 

@@ -19,6 +19,8 @@ from torchstls.solvers.solution import Solution
 
 _MOST_LEAP = 2.0
 """Momentum changes a pixel by at most this factor, since one that is nearly black has a wild ratio."""
+_AGAIN = 0.8
+"""The share of a step that momentum takes again. With all of it, what has converged would oscillate."""
 
 
 class RichardsonLucy(IterativeSolver):
@@ -30,8 +32,8 @@ class RichardsonLucy(IterativeSolver):
     The call's `noise` may be a `Poisson` model, whose offset then stays in the image, or a `Clipped` one.
 
     Args:
-        accelerated: Give log x Nesterov's momentum (after Wang and Miller, 2014). Then k steps do about as
-            much as k²/10 plain ones.
+        accelerated: Give log x momentum (after Wang and Miller, 2014), in the optimised form of Kim and
+            Fessler (2016). Then k steps do about as much as k²/4 plain ones.
         background: Light that the blur did not spread, which is left out of the image: a number, or a map
             that broadcasts against the data.
         tol, checkpoint, callback: As in the other iterative solvers. Gradients are unrolled.
@@ -107,7 +109,8 @@ class _Steps(Iteration):
         self.accelerated, self.background = accelerated, background
         self.gain = fitted("gain", camera.gain, data.shape, data)
         offset = fitted("offset", camera.offset, data.shape, data)
-        ones = plan.apply(problem.zeros() + 1)
+        has_offset = isinstance(camera.offset, Tensor) or camera.offset != 0
+        ones = plan.apply(problem.zeros() + 1) if has_offset else data.new_ones((1,) * data.ndim)
         axes = space(self.ndim + (not plan.correctable))  # A user's operator may mix channels.
         self.pedestal = divide(offset.mean(axes, True), ones.mean(axes, True))
         self.dark = camera.photons(background + self.pedestal * ones)
@@ -122,7 +125,7 @@ class _Steps(Iteration):
         self.step_size = 1 / torch.maximum(cover, eps(data) ** 0.5 * cover.amax(axes, True) + tiny(data))
         self.floor = eps(data) * self.counts.amax(axes, True) + tiny(data)
         light = self.weights * self.gain * (self.counts - self.dark).relu()
-        self.level = divide(light.sum(axes, True), (self.weights * ones).sum(axes, True))
+        self.level = divide(light.sum(axes, True), cover.sum(axes, True))
 
     def start(self) -> State:
         problem, initial = self.problem, self.problem.initial
@@ -135,10 +138,13 @@ class _Steps(Iteration):
         surplus = torch.addcdiv(-self.weights, self.weighted, expected)
         if self.is_clipped is not None:
             surplus = torch.where(self.is_clipped, surplus.relu(), surplus)
-        x = torch.addcmul(y, y, plan.adjoint(surplus) * self.step_size).relu_()
+        growth = plan.adjoint(surplus) * self.step_size
+        x = torch.addcmul(y, y, growth).relu_()
         if not self.accelerated:
             return {"image": x}
-        return {"image": x, "ahead": leap(x, state["image"], state["k"]), "k": state["k"] + 1}
+        ahead, k = leap(x, state["image"], state["k"]), state["k"] + 1
+        again = (growth * (_AGAIN * k / (k + 1))).clamp(1 / _MOST_LEAP - 1, _MOST_LEAP - 1)
+        return {"image": x, "ahead": torch.addcmul(ahead, ahead, again), "k": k}
 
     def solution(self, state: State, count: Tensor, settled: Tensor) -> Solution:
         problem, x = self.problem, state["image"] + self.pedestal
