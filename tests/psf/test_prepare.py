@@ -176,6 +176,13 @@ def test_fft_order_is_undone_or_flagged(true, noisy):
     assert (bool(centred.off_centre), bool(left.off_centre), bool(left.shift.any())) == (False, True, False)
 
 
+def test_a_shake_that_dwells_near_opposite_corners_is_not_in_fft_order():
+    trail = np.diag(np.r_[0, 0, 9, np.ones(15), 9, 0, 0])
+    psf = torch.tensor(ndimage.gaussian_filter(trail, 0.9)).float()
+    assert not one(psf).off_centre
+    assert error(one(psf, recenter=True).psf, psf / psf.sum()) < 0.04
+
+
 @pytest.mark.parametrize(
     ("step", "flagged"), [((0, 0), False), ((1, -1), False), ((0, 2), True), ((-4, 3), True)]
 )

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchstls._tensors import constant, space, tiny
 from torchstls.psf.moments import BRIGHT, SPECK, above, bright, moments, offsets, places
 from torchstls.psf.smoothing import smooth
-from torchstls.psf.statistics import least, median, summed
+from torchstls.psf.statistics import least, median, peak, summed
 
 _WRAPPED = 2
 """In FFT order the first rows and the corners have at least this many times the light of the middle ones."""
@@ -60,14 +60,20 @@ def is_wrapped(psf: Tensor) -> Tensor:
     if not axes:
         return torch.zeros_like(least(psf), dtype=torch.bool)
     # A flat PSF that fills its frame has its median at the top.
-    light = bright(psf - median(psf).minimum(psf.mean(space(psf.ndim - 1), keepdim=True)), psf.ndim - 1)
+    excess = psf - median(psf).minimum(psf.mean(space(psf.ndim - 1), keepdim=True))
+    light = bright(excess, psf.ndim - 1)
     both = torch.cat([light, torch.fft.fftshift(light, axes)])
     cross, box = torch.zeros_like(psf[0]), torch.ones_like(psf[0])
     for axis in axes:
         distance = offsets(psf, psf.shape[axis], axis).abs()
         cross, box = cross + (distance == 0), box * (distance <= psf.shape[axis] / 4)
     as_given, turned = torch.stack([summed(both * cross), summed(both * box)]).chunk(2, 1)
-    return (turned > _WRAPPED * as_given).all(0)
+    verdict = (turned > _WRAPPED * as_given).all(0)
+    # A shake may dwell near two opposite edges, but its trail then crosses the middle and not the edge.
+    for axis in axes:
+        edge, middle = (peak(excess.narrow(axis, at, 1)) for at in (0, psf.shape[axis] // 2))
+        verdict = verdict & (middle < _WRAPPED * edge)
+    return verdict
 
 
 def lies_off_centre(psf: Tensor) -> tuple[Tensor, Tensor]:
