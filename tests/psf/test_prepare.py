@@ -177,10 +177,11 @@ def test_fft_order_is_undone_or_flagged(true, noisy):
 
 
 def test_a_shake_that_dwells_near_opposite_corners_is_not_in_fft_order():
-    trail = np.diag(np.r_[0, 0, 9, np.ones(15), 9, 0, 0])
+    trail = np.zeros((21, 21))
+    trail[np.linspace(15, 5, 18).round().astype(int), np.arange(2, 20)] = np.r_[16, np.ones(16), 12]
     psf = torch.tensor(ndimage.gaussian_filter(trail, 0.9)).float()
     assert not one(psf).off_centre
-    assert error(one(psf, recenter=True).psf, psf / psf.sum()) < 0.04
+    assert one(psf, recenter=True).shift.tolist() == [-1, 1]  # To its centroid, and not by half its frame.
 
 
 @pytest.mark.parametrize(
