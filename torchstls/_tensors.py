@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
@@ -135,20 +136,21 @@ def surely(flags: Tensor) -> bool:
 
 def constant(build: _Builder) -> _Builder:
     """Remember `build(like, *sizes)`: tensors that depend only on sizes and on `like`'s type and device."""
-    remembered: dict[Hashable, Any] = {}
+    remembered: OrderedDict[Hashable, Any] = OrderedDict()  # The least recently used comes first.
 
     @functools.wraps(build)
     def lookup(like: Tensor, *sizes: Hashable) -> Any:
         if not is_readable(like):
             return build(like, *sizes)
         key = (like.dtype, like.device, torch.is_inference_mode_enabled(), sizes)
-        value = remembered.get(key)
+        value = remembered.pop(key, None)
         if value is None:
             value = build(like, *sizes)
+            if not all(map(is_plain, value if isinstance(value, tuple) else [value])):
+                return value
             if len(remembered) >= 16:
-                remembered.clear()
-            if all(map(is_plain, value if isinstance(value, tuple) else [value])):
-                remembered[key] = value
+                remembered.popitem(last=False)
+        remembered[key] = value
         return value
 
     return cast(_Builder, lookup)

@@ -100,3 +100,12 @@ def test_conjugate_gradients_stop_at_their_tolerance():
     x = conjugate_gradients(lambda x: products.append(1) or diagonal * x, rhs, torch.clone, 200, 1, tol=1e-2)
     assert 1e-3 < (diagonal * x - rhs).norm() / rhs.norm() < 1e-2
     assert len(products) < 30
+
+
+def test_a_constant_in_use_outlasts_those_that_are_not():
+    ones, like = _tensors.constant(lambda like, n: like.new_ones(n)), rand(1)
+    kept, dropped = ones(like, 1), ones(like, 2)
+    for n in range(3, 40):
+        ones(like, n)
+        assert ones(like, 1) is kept
+    assert ones(like, 2) is not dropped
