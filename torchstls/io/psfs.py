@@ -53,9 +53,7 @@ def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) 
         and (taps == taps.take([0], channels)).all()
     ):
         taps = taps.take([0], channels)
-    if (
-        picture._layout == "YX" and 2 in taps.shape and max(taps.shape) > 4
-    ):  # It may be offsets and a profile.
+    if picture._layout == "YX" and 2 in taps.shape and max(taps.shape) > 4:  # Offsets and a profile?
         taps = _without_coordinates(taps[0], path)[None]
     taps = np.ascontiguousarray(taps, np.result_type(taps.dtype, np.float32))
     if not np.isfinite(taps).all():
@@ -107,9 +105,7 @@ def _without_coordinates(values: np.ndarray, path: Path) -> np.ndarray:
     """The taps, without offsets or wavelengths in the first row or column."""
     for corner in (0, 1):
         top, left = (_are_coordinates(each[:, corner:]) for each in (values, values.T))
-        if (
-            top != left and not corner and len(values) == len(values.T)
-        ):  # A PSF is more often square than not.
+        if top != left and not corner and len(values) == len(values.T):  # Most PSFs are square.
             warnings.warn(
                 f"{path}: its first {'row' if top else 'column'} goes in equal steps, but is taken as taps; "
                 "remove it if it holds coordinates",
