@@ -110,7 +110,11 @@ def layout_of(picture: Picture) -> str:
 
 def is_image(path: Path) -> bool:
     """Whether a store is one image, and not a plate or some other group."""
-    return "multiscales" in _ome(zarr.open(path.absolute(), mode="r").attrs.asdict())
+    return _has_pyramid(zarr.open(path.absolute(), mode="r"))
+
+
+def _has_pyramid(node: Any) -> bool:
+    return "multiscales" in _ome(node.attrs.asdict())
 
 
 def _ome(attributes: dict[str, Any]) -> dict[str, Any]:
@@ -120,7 +124,7 @@ def _ome(attributes: dict[str, Any]) -> dict[str, Any]:
 def _choose(path: Path, request: Request) -> Any:
     """The group of the image: the store itself, or one of those that it holds, as a plate does."""
     root = zarr.open(path.absolute(), mode="r")
-    if request.part is None and "multiscales" in _ome(root.attrs.asdict()):
+    if request.part is None and _has_pyramid(root):
         return root
     images = dict(_images(root))
     if not images:
@@ -132,7 +136,7 @@ def _choose(path: Path, request: Request) -> Any:
 
 
 def _images(node: Any) -> Iterator[tuple[str, Any]]:
-    if "multiscales" in _ome(node.attrs.asdict()):
+    if _has_pyramid(node):
         yield node.path, node
     elif isinstance(node, zarr.Group):
         for _, group in node.groups():
