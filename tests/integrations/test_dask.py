@@ -156,12 +156,13 @@ def test_lazy_masks_and_masked_arrays():
     image = SERIES[0, 0].copy()
     image[8:10, 11:13] = np.nan
     holes, masked = da.from_array(image, 9), np.ma.masked_invalid(image)
-    with pytest.raises(ValueError, match="mask"):
-        lazy.restore(holes, PSF)
     found = lazy.calibrate(holes, PSF, mask=da.isnan(holes), **QUICK)
     expected = ts.restore(masked, PSF, **QUICK).image
     for each in (masked, da.ma.masked_invalid(holes)):
         assert psnr(lazy.restore(each, found, **QUICK), expected) > 60
+    for psf in (PSF, found):
+        with pytest.warns(UserWarning, match="NaN or infinite pixels"):
+            assert psnr(lazy.restore(holes, psf, **QUICK).compute(), expected) > 60
 
 
 def test_wrong_shapes_raise_at_once():

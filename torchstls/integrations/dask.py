@@ -77,7 +77,8 @@ def restore(
         psf: In memory or None, as in `ts.restore`; or a `Calibration`, and then nothing is read until it is
             computed.
         boundary, ndim, bounds, fused: As in `ts.restore`.
-        mask: True at bad pixels. It broadcasts to the image, and may be lazy too.
+        mask: True at bad pixels. It broadcasts to the image, and may be lazy too. NaN and infinite
+            pixels are added to it, with a warning.
         tile: About how many pixels one task restores along each axis of space.
         overlap: How far a tile reaches into its neighbours. By default the first image is calibrated now to
             find that out, so bad data raise now. With a number, nothing is read until it is computed.
@@ -171,6 +172,8 @@ class _Job:
         stated = None if deviation is None else outline(deviation)
         batch = Batch.of(outline(pixels), ndim, psf_shape[:-ndim], list(map(outline, masks)), stated)
         bad = reduce(da.logical_or, [x != 0 for x in masks]) if masks else da.zeros_like(pixels, dtype=bool)
+        if pixels.dtype.kind == "f":
+            bad = da.map_blocks(_with_non_finite, *da.broadcast_arrays(bad, pixels), dtype=bool)
         full = (*(batch.lead or (1,)), *batch.size)
         pixels = da.broadcast_to(pixels, full)
         if (modelled := _modelled_noise(pixels, settings)) is not None:
@@ -214,6 +217,14 @@ class _Job:
         image, mask, *deviation = (block[index] for block in blocks)
         kind = LazyBatch if isinstance(image, da.Array) else Batch
         return kind(image, (mask,), next(iter(deviation), None), (*lead[:-1], len(image)), lead, self.device)
+
+
+def _with_non_finite(mask: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Left unmasked, one NaN would spread over its whole tile."""
+    bad = mask | ~np.isfinite(pixels)
+    if (bad != mask).any():
+        _warn("the image has NaN or infinite pixels that are not in the mask; they are filled in")
+    return bad
 
 
 def _spans(length: int, side: int, margin: int, periodic: bool) -> list[tiles.Span]:
