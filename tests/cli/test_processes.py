@@ -48,7 +48,7 @@ main(sys.argv[1:])
 def test_a_killed_run_is_finished_by_the_next(run, album):
     names, line = album(5), "blur in --psf disk:1 -o out"
     assert python("-c", KILLED_IN_THE_THIRD_WRITE, *line.split()).returncode == -signal.SIGKILL
-    assert len(os.listdir("out")) == 3  # Two results and a hidden draft.
+    assert len(os.listdir("out")) == 4  # Two results, a hidden draft and its lock.
     done = run(line)
     assert (done.status, "3 written, 2 skipped" in done.out, sorted(os.listdir("out"))) == (0, True, names)
     run("blur in --psf disk:1 -o whole")

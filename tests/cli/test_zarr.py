@@ -9,6 +9,7 @@ import scipy.ndimage
 import tifffile
 
 import torchstls as ts
+from torchstls.io.atomic import atomic_folder
 
 zarr = pytest.importorskip("zarr")
 distributed = pytest.importorskip("distributed")
@@ -65,6 +66,27 @@ def test_a_cluster_does_the_work(run):
         done = run(f"restore a.zarr {QUICK} --mask nan -o there.zarr --scheduler {cluster.scheduler_address}")
         assert (done.status, cluster.workers[0].state.executed_count > 0) == (0, True)
     np.testing.assert_allclose(*(ts.io.read_image(name).pixels for name in ("there.zarr", "here.zarr")))
+
+
+def test_a_nan_is_named_under_a_calibration_too(run):
+    save("a.zarr", counts=COUNTS.astype("f4"))
+    save("b.zarr", counts=np.where(np.eye(21, 27, 26), np.nan, COUNTS).astype("f4"))
+    run(f"restore a.zarr {QUICK} --save-calibration c.npz -o whole.zarr")
+    line = "restore b.zarr --calibration c.npz -o filled.zarr"
+    done = run(line)
+    assert (done.status, "--mask nan" in done.err, Path("filled.zarr").exists()) == (1, True, False)
+    assert run(f"{line} --mask nan").err == ""
+    np.testing.assert_allclose(*(ts.io.read_image(x).pixels for x in ("filled.zarr", "whole.zarr")), atol=5)
+
+
+def test_a_second_run_leaves_the_draft_of_the_first(run):
+    save("a.zarr")
+    with atomic_folder(Path("b.zarr")) as draft:
+        save(draft)
+        done = run("blur a.zarr --psf disk:1 -o b.zarr --overwrite")
+    assert (done.status, "b.zarr: another run is writing it" in done.err) == (1, True)
+    np.testing.assert_array_equal(ts.io.read_image("b.zarr").pixels, COUNTS)
+    assert sorted(os.listdir()) == ["a.zarr", "b.zarr"]
 
 
 def test_to_and_from_tiff(run):

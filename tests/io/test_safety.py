@@ -107,6 +107,24 @@ def test_changes_of_type(tmp_path, values, name, dtype, expected):
     np.testing.assert_array_equal(ts.io.read_image(tmp_path / name).pixels.ravel(), expected, strict=True)
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "dtype", "counts"),
+    [
+        *((name, (3, 8, 8), "u1", False) for name in ("a.jpg", "a.png", "a.webp", "a.bmp", "a.tif")),
+        ("a.png", (8, 8), "u1", False),
+        ("a.tif", (3, 8, 8), "u2", False),
+        ("a.png", (8, 8), "u2", True),
+        ("a.tif", (8, 8), "u2", True),
+        ("a.tif", (5, 1, 8, 8), "u1", True),
+        ("a.tif", (3, 8, 8), "f4", True),
+        ("a.npy", (3, 8, 8), "u1", True),
+    ],
+)
+def test_counts_are_told_from_display_values(tmp_path, name, shape, dtype, counts):
+    ts.io.write_image(tmp_path / name, np.ones(shape, dtype))
+    assert ts.io.read_image(tmp_path / name).holds_counts == counts
+
+
 def test_clipping_is_counted(tmp_path):
     values = torch.tensor([[-0.6, -0.4, 255.4, 255.6, 900]])
     assert ts.io.write_image(tmp_path / "a.tif", values, dtype="uint8").clipped == 3

@@ -19,18 +19,8 @@ from torchstls.io.picture import Picture
 
 FIRST = "first"
 _SCALE = "scale.json"
-_SETTLED = (
-    "psf",
-    "psf_grid",
-    "psf_size",
-    "psf_sampling",
-    "psf_noise",
-    "noise",
-    "weight",
-    "prior",
-    "recenter",
-    "saturation",
-)
+_OF_THE_PSF = ("psf", "psf_grid", "psf_size", "psf_sampling", "psf_noise", "recenter")
+_SETTLED = (*_OF_THE_PSF, "noise", "weight", "prior", "saturation")
 
 
 def is_a_file(text: str | None) -> bool:
@@ -46,7 +36,7 @@ class Scale(NamedTuple):
 
     @staticmethod
     def of(picture: Picture, linear: bool) -> "Scale":
-        return Scale(picture.pixels.dtype.name, linear or picture._linear, dict(picture.spacing))
+        return Scale(picture.pixels.dtype.name, linear or picture.metadata.raw, dict(picture.spacing))
 
     @staticmethod
     def read(path: Path) -> "Scale | None":
@@ -92,7 +82,7 @@ class Shared:
         ]
         if unused:
             names = ", ".join(f"--{key.replace('_', '-')}" for key in unused)
-            console.complain(f"the calibration in {path} is used in place of {names}", "warning")
+            console.warn(f"the calibration in {path} is used in place of {names}")
         vars(options).update(dict.fromkeys(unused), prior="auto", recenter=False)
         shared.files = [path]
         return shared

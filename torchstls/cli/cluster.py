@@ -20,5 +20,5 @@ def scheduled(address: str | None) -> Iterator[None]:
         raise ValueError(f"--scheduler {address}: no Dask scheduler answers there ({error})") from None
     with client:
         if not client.nthreads():
-            console.complain(f"waiting for workers to join {address}", "warning")
+            console.warn(f"waiting for workers to join {address}")
         yield

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchstls._arrays import to_tensor
-from torchstls.cli import bayer, console
+from torchstls.cli import bayer
 from torchstls.cli.calibrations import Shared
 from torchstls.cli.jobs import Job
-from torchstls.cli.psfs import GivenPsf, NoPsf
+from torchstls.cli.psfs import Fit, GivenPsf, NoPsf
 from torchstls.io import Picture, linear_to_srgb, srgb_to_linear
 from torchstls.io.atomic import room_for
-from torchstls.io.checks import Request
+from torchstls.io.checks import Request, warn
 from torchstls.io.colour import white_level
 from torchstls.io.reading import read_pictures
 from torchstls.io.writing import Output
@@ -32,21 +32,16 @@ photograph's white lies at the very top of 8 bits, where its edges ring by up to
 _BLOCK = 1 << 20
 
 
-@dataclass(frozen=True, eq=False)
-class Item:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Item(Fit):
     """One image of a file: all there is, or a chip of a mosaic."""
 
     job: Job
     chip: int
     chips: int
-    picture: Picture
-    taps: Tensor
-    ndim: int
     mask: np.ndarray | None
     white: float | None
     """The value of white, if the work is done in linear light."""
-    notes: tuple[str, ...]
-    grid: tuple[int, ...]
 
     @property
     def values(self) -> int:
@@ -60,9 +55,9 @@ class Item:
     @property
     def kind(self) -> object:
         """Equal for items that can share a batch."""
-        pixels = self.picture.pixels
-        psf = self.taps.shape, self.taps.numpy().tobytes(), self.picture.saturation
-        return pixels.shape, pixels.dtype, self.ndim, psf, self.mask is None, self.white, self.picture._bayer
+        picture = self.picture
+        image = picture.pixels.shape, picture.pixels.dtype, picture.saturation, picture.metadata.bayer
+        return image, self.ndim, self.taps.shape, self.taps.numpy().tobytes(), self.mask is None, self.white
 
 
 @dataclass(frozen=True)
@@ -85,38 +80,30 @@ class Command(ABC):
         """An item for each image of a file. What would stop its output from being written is raised now."""
         options = self.options
         request = Request(options.max_pixels, options.part, options.axes, whole=True, lazy=self.is_lazy(job))
-        pictures, items = read_pictures(job.source, request), []
-        for chip, picture in enumerate(pictures):
-            if options.linear and picture.colour == "cmyk":
-                raise ValueError("--linear is for sRGB, and this image is CMYK; leave it out")
-            white = white_level(picture) if options.linear and not picture._linear else None
-            bad = partial(self.bad_pixels, job.source, chip=chip, chips=len(pictures))
-            fit = self.psf.fit(picture, partial(self._light, bad, white))
-            taps, notes = fit.taps, fit.notes
-            if picture._bayer:
-                if fit.ndim != 2:
-                    raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
-                taps = bayer.halved(taps) if isinstance(self.psf, GivenPsf) else taps
-                notes = ("each Bayer colour apart", *notes)
-            if picture._table:
-                table, chosen = picture._table
-                notes = (f"column {' and '.join(map(str, chosen))} (from 0) of {len(table.pixels)}", *notes)
-            mask = bad(fit.picture)
-            items.append(
-                Item(job, chip, len(pictures), fit.picture, taps, fit.ndim, mask, white, notes, fit.grid)
-            )
+        pictures = read_pictures(job.source, request)
+        items = [self._item(job, picture, chip, len(pictures)) for chip, picture in enumerate(pictures)]
         if "output" in job.outputs:
-            output = self._output(job)
-            output.rehearse([item.picture for item in items])
-            size = (
-                sum(item.values for item in items)
-                * np.dtype(options.dtype or pictures[0].pixels.dtype).itemsize
-            )
+            output = self._output(items)
+            output.rehearse()
+            size = sum(item.values for item in items) * (output.dtype or pictures[0].pixels.dtype).itemsize
             if size > room_for(output.path):
-                console.complain(
-                    f"{output.path}: its disk has no room for {size:,} bytes, unless they compress", "warning"
-                )
+                warn(output.path, f"its disk has no room for {size:,} bytes, unless they compress")
         return items
+
+    def _item(self, job: Job, picture: Picture, chip: int, chips: int) -> Item:
+        if self.options.linear and picture.colour == "cmyk":
+            raise ValueError("--linear is for sRGB, and this image is CMYK; leave it out")
+        white = white_level(picture) if self.options.linear and not picture.metadata.raw else None
+        bad = partial(self.bad_pixels, job.source, chip=chip, chips=chips)
+        fit = self.psf.fit(picture, partial(self._light, bad, white))
+        if picture.metadata.bayer:
+            if fit.ndim != 2:
+                raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
+            taps = bayer.halved(fit.taps) if isinstance(self.psf, GivenPsf) else fit.taps
+            fit = replace(fit, taps=taps, notes=("each Bayer colour apart", *fit.notes))
+        if table := picture.metadata.table:
+            fit = replace(fit, notes=(f"column {table[1]} (from 0)", *fit.notes))
+        return Item(**vars(fit), job=job, chip=chip, chips=chips, mask=bad(fit.picture), white=white)
 
     def _light(
         self, bad: Callable[[Picture], Any], white: float | None, picture: Picture, window: tuple[slice, ...]
@@ -180,23 +167,24 @@ class Command(ABC):
         """The inverse of `gather`, for a batch of results."""
         batch, white, picture = batch.cpu(), items[0].white, items[0].picture
         batch = _apply(linear_to_srgb, batch.contiguous(), white) if white else batch
-        return list((bayer.merged(batch, picture.pixels.shape) if picture._bayer else batch).numpy())
+        return list((bayer.merged(batch, picture.pixels.shape) if picture.metadata.bayer else batch).numpy())
 
     @staticmethod
     def stacked(arrays: list[np.ndarray], items: list[Item]) -> Tensor:
         """The items' pixels or masks along a new first axis. A lone one is not copied."""
         batch = torch.from_numpy(np.stack(arrays) if arrays[1:] else arrays[0][None])
-        return bayer.split(batch) if items[0].picture._bayer else batch
+        return bayer.split(batch) if items[0].picture.metadata.bayer else batch
 
-    def _output(self, job: Job) -> Output:
-        return Output(job.outputs["output"], self.options.dtype and np.dtype(self.options.dtype))
+    def _output(self, items: list[Item]) -> Output:
+        dtype = self.options.dtype and np.dtype(self.options.dtype)
+        return Output(items[0].job.outputs["output"], [item.picture for item in items], dtype)
 
     def _write(self, items: list[Item], images: list[Any]) -> list[str]:
         """Write the output, and tell what fitting its type did to the values."""
-        output, pictures, notes = self._output(items[0].job), [item.picture for item in items], []
+        output, notes = self._output(items), []
         if getattr(self.options, "mask", None) != "nan":
-            images = [_with_gaps(*pair, output) for pair in zip(images, pictures, strict=True)]
-        written, overshoot = output.write(images, pictures, self.options.overwrite)
+            images = [_with_gaps(*pair, output) for pair in zip(images, output.likes, strict=True)]
+        written, overshoot = output.write(images, self.options.overwrite)
         if written.scale != 1:
             notes.append(f"values multiplied by {written.scale:.6g} for {written.dtype}")
         if written.clipped:
@@ -204,11 +192,8 @@ class Command(ABC):
             notes.append(f"{written.clipped:,} pixel values ({share:.2%}) clipped to fit {written.dtype}")
         if overshoot > (OVERSHOOT_IN_8_BITS if written.dtype == np.uint8 else OVERSHOOT):
             remedy = "give --dtype float32 --overwrite" + " and write a TIFF" * bool(output.kind.types)
-            console.complain(
-                f"{output.path}: light up to {overshoot:.3g} times the top of its type was clipped; "
-                f"to keep it, {remedy}",
-                "warning",
-            )
+            lost = f"light up to {overshoot:.3g} times the top of its type was clipped"
+            warn(output.path, f"{lost}; to keep it, {remedy}")
         return notes
 
 

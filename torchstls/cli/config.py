@@ -4,22 +4,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from torchstls.cli import calibrations
+from torchstls.cli import calibrations, jobs
 from torchstls.cli.masks import is_a_word
 from torchstls.cli.psfs import is_model
 from torchstls.io.config import check_keys, read_toml
 
-_PATHS = (
-    "inputs",
-    "psf",
-    "output",
-    "mask",
-    "save_psf",
-    "figure",
-    "network",
-    "calibration",
-    "save_calibration",
-)
+_PATHS = ("inputs", "psf", "output", "mask", "network", "calibration", "save_calibration", *jobs.EXTRAS)
 _LISTS = ("bounds", "psf_sampling", "psf_grid")
 
 

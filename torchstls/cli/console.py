@@ -29,6 +29,10 @@ def complain(message: str, kind: str = "error") -> None:
     _print(f"torchstls: {kind}: {' '.join(message.split())}", sys.stderr)
 
 
+def warn(message: str) -> None:
+    complain(message, "warning")
+
+
 def _print(line: str, stream: Any) -> None:
     """One write, so that the lines of several ranks do not mix, of whatever characters a name may have."""
     encoding = stream.encoding or "utf-8"
@@ -91,7 +95,7 @@ def plain_warnings() -> Iterator[None]:
             line = f"{', '.join(names)}: {line}"
         if line not in seen:
             seen.add(line)
-            complain(line, "warning")
+            warn(line)
 
     # A decoder's remarks on a damaged file would come ahead of the one line that says what is wrong.
     logs = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]

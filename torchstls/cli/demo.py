@@ -1,25 +1,22 @@
-"""`torchstls demo`: photographs that come with scikit-image, restored from a noisy PSF, from none, and from a
-guess."""
+"""`torchstls demo`: scikit-image's photographs, restored from a noisy PSF, from none, and from a guess."""
 
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
+from skimage import data
 from torch import Tensor
 
 from torchstls import psf as models
-from torchstls.cli import console
+from torchstls.cli import console, figure
+from torchstls.cli.figure import TITLES, Row
 from torchstls.cli.jobs import check_figure_name
 from torchstls.cli.ranks import choose_device
 from torchstls.io.colour import linear_to_srgb, srgb_to_linear
 from torchstls.operators.blurs import ValidBlur
 from torchstls.psf.support import lit_size
 from torchstls.restoration.restore import restore
-
-if TYPE_CHECKING:
-    from torchstls.cli.figure import Row
 
 _CREATOR = "torchstls demo"
 _CLOCK_MOTION = 37
@@ -32,8 +29,6 @@ _PSF_NOISE = 0.06
 
 
 def run(options: Namespace) -> int:
-    from torchstls.cli import figure
-
     path, device = Path(options.output), choose_device(options.device)
     check_figure_name(path)
     if path.exists() and not (options.overwrite or _is_ours(path)):
@@ -50,11 +45,7 @@ def _is_ours(path: Path) -> bool:
         return b"tEXtSoftware\0" + _CREATOR.encode() in file.read(256)
 
 
-def _known_truth(device: torch.device) -> "Row":
-    from skimage import data
-
-    from torchstls.cli.figure import TITLES, Row
-
+def _known_truth(device: torch.device) -> Row:
     random, shake = torch.Generator().manual_seed(0), _camera_shake()
     scene = torch.from_numpy(data.camera())[40:380, 60:505] / 255
     blurred = ValidBlur(shake)(scene)
@@ -75,11 +66,7 @@ def _known_truth(device: torch.device) -> "Row":
     )
 
 
-def _blind(device: torch.device) -> "Row":
-    from skimage import data
-
-    from torchstls.cli.figure import Row
-
+def _blind(device: torch.device) -> Row:
     random, shake = torch.Generator().manual_seed(1), _camera_shake().T.flip(0)
     scene = torch.from_numpy(data.coffee()).movedim(-1, 0)[:, 10:350, 80:525] / 255
     blurred = ValidBlur(shake)(scene)
@@ -98,11 +85,7 @@ def _blind(device: torch.device) -> "Row":
     )
 
 
-def _real_blur(device: torch.device) -> "Row":
-    from skimage import data
-
-    from torchstls.cli.figure import Row
-
+def _real_blur(device: torch.device) -> Row:
     photograph, guess = torch.from_numpy(data.clock()) / 255, models.motion(_CLOCK_MOTION)
     result = restore(srgb_to_linear(photograph).to(device), guess.to(device), weight=_CLOCK_WEIGHT)
     console.say(

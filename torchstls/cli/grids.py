@@ -22,7 +22,11 @@ def cells(text: str) -> tuple[int, ...]:
 
 def stacked(picture: Picture) -> Tensor:
     """A file's PSFs in their stored order, with any channels that it names just before the plane."""
-    order = picture._layout if picture.header is None else picture._layout.replace("C", "")[:-2] + "CYX"
+    order = (
+        picture.metadata.layout
+        if picture.header is None
+        else picture.metadata.layout.replace("C", "")[:-2] + "CYX"
+    )
     return torch.from_numpy(joined(picture, order).copy())
 
 

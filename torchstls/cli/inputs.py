@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchstls.cli import console
-from torchstls.io import foreign, formats
-
-_MOST_NAMED = 5
+from torchstls.io import formats
+from torchstls.io.checks import listing
 
 
 class Source(NamedTuple):
@@ -49,14 +48,11 @@ def expand(text: str, is_ours: Callable[[Path, Path], bool]) -> list[Source]:
     found = [path for path in found if not is_ours(path, root)]
     images = [path for path in found if formats.suffix_of(path) or path.is_dir()]
     # Text beside images is a log or a catalogue.
-    images = [path for path in images if formats.writer_of(path) is not formats.TEXT] or images
+    images = [path for path in images if formats.by_suffix(path) is not formats.TEXT] or images
     taken = set(images)
     left = [path.name for path in found if path not in taken and _may_be_data(path)]
     if left:
-        names = ", ".join(left[:_MOST_NAMED]) + f" and {len(left) - _MOST_NAMED} more" * (
-            len(left) > _MOST_NAMED
-        )
-        console.complain(f"{text}: passing over {names}; name one as an input to try it", "warning")
+        console.warn(f"{text}: passing over {listing(left)}; name one as an input to try it")
     if not images:
         raise ValueError(f"{text}: no {formats.NAMES} files there")
     names_below = [path.relative_to(root) for path in images]
@@ -91,9 +87,9 @@ def _split(pattern: str) -> tuple[Path, str]:
 
 def _may_be_data(path: Path) -> bool:
     """Whether a file that a search leaves out is an image or a table, by its name or its content."""
-    if foreign.has_suffix(path) or path.suffix.lower() in (".csv", ".tsv"):
+    if formats.by_suffix(path, formats.FOREIGN) or path.suffix.lower() in (".csv", ".tsv"):
         return True
     try:
-        return formats.by_content(path) not in (None, formats.TEXT)
+        return formats.by_content(path) in set(formats.IMAGES) - {formats.TEXT}
     except (ValueError, OSError, EOFError):
         return False

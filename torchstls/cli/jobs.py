@@ -9,11 +9,11 @@ from pathlib import Path
 
 from torchstls.cli import console, inputs
 from torchstls.io import formats
-from torchstls.io.formats import by_name, suffix_of
+from torchstls.io.formats import by_suffix, suffix_of, writer_of
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
-_EXTRAS = {"save_psf": ".psf.npy", "figure": ".figure.png"}
+EXTRAS = {"save_psf": ".psf.npy", "figure": ".figure.png"}
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,14 @@ class Plan:
 def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
     """A job for each input, in an order that every rank agrees on. `helpers` are also being read."""
     output, protected = Path(options.output), {_identity(path): path for path in helpers}
-    extras = {key: Path(text) for key in _EXTRAS if (text := getattr(options, key, None))}
+    extras = {key: Path(text) for key in EXTRAS if (text := getattr(options, key, None))}
 
     saved = [Path(text)] if (text := getattr(options, "save_calibration", None)) else []
 
     def is_ours(path: Path, root: Path) -> bool:
         """The PSF, the mask and the results of an earlier run are not inputs to this one."""
         made = any(
-            path.name.endswith(_EXTRAS[key]) and _is_within(path, place) for key, place in extras.items()
+            path.name.endswith(EXTRAS[key]) and _is_within(path, place) for key, place in extras.items()
         )
         made |= output.is_dir() and _is_within(path, output) and not _is_within(root, output)
         return made or _identity(path) in (*protected, *map(_identity, saved))
@@ -61,7 +61,7 @@ def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
     for source, name in sources:
         name = _renamed(name, options.format or _suffix_for(source))
         outputs = {
-            key: place / f"{name}{_EXTRAS[key]}" if to_folder else place for key, place in extras.items()
+            key: place / f"{name}{EXTRAS[key]}" if to_folder else place for key, place in extras.items()
         }
         jobs.append(Job(source, outputs | {"output": output / name if to_folder else output}))
     _check_names(extras, output, to_folder)
@@ -80,9 +80,7 @@ def _distinct(found: list[inputs.Source], by_image: bool) -> tuple[list[inputs.S
             family |= every | {source.path}
             taken |= set(map(os.path.abspath, [source.path, *(planes if by_image else ())]))
     if joined := len({os.path.abspath(source.path) for source in found}) - len(sources):
-        console.complain(
-            f"{joined} input(s) hold more planes of an earlier one, and share its output", "warning"
-        )
+        console.warn(f"{joined} input(s) hold more planes of an earlier one, and share its output")
     return sources, family
 
 
@@ -92,7 +90,7 @@ def _is_within(path: Path, folder: Path) -> bool:
 
 def _is_folder(text: str, count: int) -> bool:
     path = Path(text)
-    if formats.writer_of(path) is formats.ZARR:
+    if by_suffix(path) is formats.ZARR:
         return False
     return (
         text.endswith(("/", os.sep)) or path.is_dir() or not (suffix_of(path) if count > 1 else path.suffix)
@@ -101,7 +99,9 @@ def _is_folder(text: str, count: int) -> bool:
 
 def _suffix_for(source: Path) -> str | None:
     """The suffix of the output for an input whose own cannot be written."""
-    return None if formats.writer_of(source) else ".zarr" if source.is_dir() else ".tif"
+    if kind := by_suffix(source):
+        return kind.written_as or None
+    return ".zarr" if source.is_dir() else ".tif"
 
 
 def _renamed(name: Path, suffix: str | None) -> Path:
@@ -116,8 +116,8 @@ def _check_single(options: Namespace, count: int) -> None:
         raise ValueError(
             f"there are {count} inputs, so -o must be a folder, such as {Path(options.output).stem}/"
         )
-    kind = by_name(Path(options.output))
-    if options.format and by_name(Path("image" + options.format)) is not kind:
+    kind = writer_of(Path(options.output))
+    if options.format and writer_of(Path("image" + options.format)) is not kind:
         raise ValueError(f"--format {options.format[1:]} disagrees with the name {options.output}")
 
 
@@ -131,7 +131,7 @@ def _check_names(extras: dict[str, Path], output: Path, to_folder: bool) -> None
                 raise ValueError(f"-o is a folder, so --{key.replace('_', '-')} must be one too, not {place}")
         return
     if "save_psf" in extras:
-        by_name(extras["save_psf"])
+        writer_of(extras["save_psf"])
     if "figure" in extras:
         check_figure_name(extras["figure"])
 

@@ -32,21 +32,18 @@ class Masks:
     def __init__(self, options: Namespace) -> None:
         self._asked: str | None = options.mask
         self.files = [] if options.mask is None or is_a_word(options.mask) else [Path(options.mask)]
-        request = Request(
-            options.max_pixels, whole=True, lazy=True, remedy="save the mask in a file of its own"
-        )
+        request = Request(options.max_pixels, whole=True, lazy=True)
         self._pictures = [picture for file in self.files for picture in read_pictures(file, request)]
 
     def of(self, source: Path, picture: Picture, chip: int, chips: int) -> np.ndarray | None:
         """True at the bad pixels of one chip. It broadcasts to the picture, and is lazy if that is."""
-        lazy = not isinstance(picture.pixels, np.ndarray)
-        found = [picture.missing, None if lazy and self._asked is None else not_finite(picture)]
+        found = [picture.missing, not_finite(picture)]
         if self._asked is None and found[1] is not None:
             unmarked = found[1] if picture.missing is None else found[1] & ~picture.missing
-            if unmarked.any():
-                raise ValueError(
-                    f"it has {unmarked.sum():,} NaN or infinite pixels; give --mask nan to fill them in"
-                )
+            if isinstance(unmarked, np.ndarray):
+                _refuse(unmarked)
+            else:  # Each chunk is checked as it is read.
+                found[1] = unmarked.map_blocks(_refuse, dtype=bool)
         if self._pictures:
             if len(self._pictures) not in (1, chips):
                 raise ValueError(f"the mask has {len(self._pictures)} chips, and the image {chips}")
@@ -57,6 +54,7 @@ class Masks:
         if not masks:
             return None
         mask = reduce(np.logical_or, masks)
+        lazy = not isinstance(picture.pixels, np.ndarray)
         return mask if lazy else np.broadcast_to(np.asarray(mask), picture.pixels.shape).copy()
 
     def _flags(self, source: Path, picture: Picture, chips: int) -> np.ndarray:
@@ -64,8 +62,14 @@ class Masks:
             if formats.by_content(source) is not formats.FITS:
                 raise ValueError(f"--mask {self._asked}: there is no such file, and only FITS has extensions")
             flags = formats.FITS.module.read_flags(source, picture, self._asked, chips)
-        flags = transposed(flags, picture._layout, picture.axes)
-        return flags[picture._table[1]] if picture._table else flags
+        flags = transposed(flags, picture.metadata.layout, picture.axes)
+        return flags[picture.metadata.table[1]] if picture.metadata.table else flags
+
+
+def _refuse(bad: np.ndarray) -> np.ndarray:
+    if bad.any():
+        raise ValueError(f"it has {bad.sum():,} NaN or infinite pixels; give --mask nan to fill them in")
+    return bad
 
 
 def _laid_out(mask: Picture, picture: Picture) -> np.ndarray:

@@ -1,17 +1,20 @@
 """The commands and their options."""
 
 import argparse
+import importlib
 import sys
 from collections.abc import Sequence
-from typing import NoReturn, get_args
+from functools import partial
+from typing import Any, NoReturn, get_args
 
 import torchstls
 from torchstls.calibration.settings import Boundary, Effort, Prior
-from torchstls.cli import blur, config, console, demo, grids, restore, values
+from torchstls.cli import blur, config, console, grids, values
 from torchstls.io import formats
 from torchstls.io.checks import MAX_PIXELS
 
 _TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "float32", "float64")
+_DEVICES = "cpu, cuda, cuda:1, mps, or auto for the best there is"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,15 +29,13 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="torchstls", description="Deblur images whose PSF is only roughly known.")
     parser.add_argument("--version", action="version", version=f"torchstls {torchstls.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, summary, add_options, run in (
-        ("restore", "sharpen images, given a rough PSF or none", _restore_options, restore.run),
-        ("blur", "blur images with a PSF", _blur_options, blur.run),
-        ("demo", "restore three bundled photographs and draw the result", _demo_options, demo.run),
+    for name, summary, add_options in (
+        ("restore", "sharpen images, given a rough PSF or none", _restore_options),
+        ("blur", "blur images with a PSF", _blur_options),
+        ("demo", "restore three bundled photographs and draw the result", _demo_options),
     ):
-        command = commands.add_parser(
-            name, help=summary, description=summary.capitalize().replace("psf", "PSF") + "."
-        )
-        command.set_defaults(run=run)
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        command.set_defaults(run=partial(_run, name))
         add_options(command)
     if not arguments or arguments[0] not in ("restore", "blur"):
         return parser.parse_args(arguments or ["--help"])
@@ -56,182 +57,123 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     return options
 
 
+def _run(command: str, options: argparse.Namespace) -> int:
+    """A command's module, with the libraries that only it needs, is imported when it runs."""
+    return importlib.import_module(f"torchstls.cli.{command}").run(options)
+
+
+def _add(group: Any, usage: str, text: str, kind: Any = str, default: Any = None, **more: Any) -> None:
+    """An option, from its `usage` as the help shows it. Its `kind` is a type, or a tuple of choices."""
+    flags = [word for word in usage.split() if word.startswith("-")]
+    metavar = next((word for word in usage.split() if word not in flags), None)
+    if isinstance(kind, tuple):
+        more |= {"choices": kind, "type": type(kind[0]), "default": default, "metavar": metavar}
+    elif metavar:
+        more |= {"type": kind, "default": default, "metavar": metavar}
+    else:
+        more |= {"action": "store_true"}
+    group.add_argument(*flags, help=text if default is None else f"{text} (default: {default})", **more)
+
+
 def _file_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("inputs", nargs="*", metavar="INPUT", help=f"{formats.NAMES} files, folders, or globs")
+    parser.add_argument(
+        "inputs", nargs="*", metavar="INPUT", help=f"{formats.NAMES} files, folders, or globs"
+    )
+    add = partial(_add, parser)
     add(
-        "--psf",
-        nargs="+",
-        action="extend",
-        help="a file, a file for each channel, several frames of one PSF, or a model: gaussian:SIGMA, "
+        "--psf PSF",
+        "a file, a file for each channel, several frames of one PSF, or a model: gaussian:SIGMA, "
         "moffat:WIDTH,BETA, disk:RADIUS, motion:LENGTH,ANGLE or airy:WIDTH; widefield, confocal or airy from "
         "the file's optics, or as in widefield:na=1.4,wavelength=520; or stars or beads, from the image",
+        nargs="+",
+        action="extend",
     )
-    add("-o", "--output", metavar="OUT", help="a file, or a folder in which the inputs keep their names")
-    add("--overwrite", action="store_true", help="replace outputs that exist; inputs are never replaced")
-    add("--config", metavar="FILE.toml", help="read options from a file; those typed here win")
+    add("-o --output OUT", "a file, or a folder in which the inputs keep their names")
+    add("--overwrite", "replace outputs that exist; inputs are never replaced")
+    add("--config FILE.toml", "read options from a file; those typed here win")
 
-    add = parser.add_argument_group("files").add_argument
+    add = partial(_add, parser.add_argument_group("files"))
+    add("--format F", "for a folder, a suffix such as png or ome.tif (default: the input's)", values.suffix)
+    add("--dtype TYPE", f"{', '.join(_TYPES)} (default: the input's)", _TYPES)
+    add("--linear", "work in linear light, for sRGB photographs")
+    add("--ndim", "axes of space: 3 takes a stack as a volume (default: the PSF's)", (1, 2, 3))
+    add("--axes AXES", "the input's axes, such as ZYX or TYX, where its file does not say")
+    add("--part P", "the input's HDU, series, image, position or column, by number or name", values.part)
+    add("--psf-part P", "the same for the PSF, or its MATLAB variable", values.part)
+    add("--psf-frames", "the PSF's files, or its file's planes, are frames of one PSF")
     add(
-        "--format",
-        type=values.suffix,
-        help="for a folder, a suffix such as png, ome.tif or zarr (default: the input's)",
+        "--psf-sampling N",
+        "the PSF's samples to a pixel of the image, or Y,X or Z,Y,X (default: as their files state)",
+        values.sampling,
     )
-    add("--dtype", choices=_TYPES, metavar="TYPE", help=f"{', '.join(_TYPES)} (default: the input's)")
-    add("--linear", action="store_true", help="work in linear light, for sRGB photographs")
-    add(
-        "--ndim",
-        type=int,
-        choices=(1, 2, 3),
-        help="axes of space: 3 takes a stack as a volume (default: the PSF's)",
-    )
-    add("--axes", help="the input's axes, such as ZYX or TYX, where its file does not say")
-    add(
-        "--part",
-        type=values.part,
-        help="the input's FITS HDU, TIFF series, OME image or column, by number or name",
-    )
-    add("--psf-part", type=values.part, metavar="PART", help="the same for the PSF, or its MATLAB variable")
-    add(
-        "--psf-frames",
-        action="store_true",
-        help="the PSF's files, or its file's planes, are frames of one PSF",
-    )
-    add(
-        "--psf-sampling",
-        type=values.sampling,
-        metavar="N",
-        help="the PSF's samples to a pixel of the image, or Y,X or Z,Y,X (default: as their files state)",
-    )
-    add(
-        "--max-pixels",
-        type=values.count,
-        default=MAX_PIXELS,
-        metavar="N",
-        help=f"refuse a file that declares more pixels (default: {MAX_PIXELS:,})",
-    )
+    add("--max-pixels N", "refuse a file that declares more pixels", values.count, MAX_PIXELS)
 
-    add = parser.add_argument_group("running").add_argument
-    add("--device", default="auto", help="cpu, cuda, cuda:1, mps, or auto for the best there is (default)")
-    add(
-        "--batch-size",
-        type=values.count,
-        default=8,
-        metavar="N",
-        help="the most equal-sized images to solve at once (default: 8)",
-    )
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add = partial(_add, parser.add_argument_group("running"))
+    add("--device D", _DEVICES, default="auto")
+    add("--batch-size N", "the most equal-sized images to solve at once", values.count, 8)
+    add("-q --quiet", "print only warnings and errors")
 
 
 def _restore_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
+    group = parser.add_argument_group(
         "restoration", "Noise levels and the weight are estimated unless given."
-    ).add_argument
+    )
+    add = partial(_add, group)
+    add("--noise S", "the noise's deviation, in the image's units, or poisson:GAIN,OFFSET,READ", values.noise)
+    add("--saturation LEVEL", "the value at which the image is clipped; inf if it is not", values.saturation)
+    add("--keep-defects", "do not fill in hot pixels, particle tracks and dead columns")
+    add("--psf-noise S", "the deviation of each tap of a PSF of sum 1; 0 trusts the PSF", values.level)
     add(
-        "--noise",
-        type=values.noise,
-        metavar="S",
-        help="the deviation of the image's noise, in its units, or poisson:GAIN,OFFSET,READ",
+        "--psf-size N",
+        "with no --psf, the most pixels that the blur spans (default: a fifth of the image, up to 127)",
+        values.count,
     )
     add(
-        "--saturation",
-        type=values.saturation,
-        metavar="LEVEL",
-        help="the value at which the image is clipped; inf if it is not",
-    )
-    add(
-        "--keep-defects",
-        action="store_true",
-        help="do not fill in hot pixels, particle tracks and dead columns",
-    )
-    add(
-        "--psf-noise",
-        type=values.level,
-        metavar="S",
-        help="that of each tap of a PSF of sum 1; 0 trusts the PSF",
-    )
-    add(
-        "--psf-size",
-        type=values.count,
-        metavar="N",
-        help="with no --psf, the most pixels that the blur spans (default: a fifth of the image, up to 127)",
-    )
-    add(
-        "--psf-grid",
-        type=grids.cells,
+        "--psf-grid ROWS,COLUMNS",
+        "the PSF varies: its planes or files cover the frame row by row, or stars are measured in so "
+        "many cells; a file of (rows, columns, h, w) needs no numbers",
+        grids.cells,
         nargs="?",
         const=(),
-        metavar="ROWS,COLUMNS",
-        help="the PSF varies: its planes or files cover the frame row by row, or stars are measured in so "
-        "many cells; a file of (rows, columns, h, w) needs no numbers",
     )
-    add("--weight", type=values.level, metavar="W", help="the weight of the image prior; more is smoother")
+    add("--weight W", "the weight of the image prior; more is smoother", values.level)
+    add("--boundary", "what lies beyond the frame", get_args(Boundary), "unknown")
+    add("--bounds LOW,HIGH", "keep the result within these, such as 0,inf", values.bounds)
     add(
-        "--boundary",
-        choices=get_args(Boundary),
-        default="unknown",
-        help="what lies beyond the frame (default: unknown)",
-    )
-    add(
-        "--bounds", type=values.bounds, metavar="LOW,HIGH", help="keep the result within these, such as 0,inf"
-    )
-    add(
-        "--mask",
-        metavar="FILE|NAME|nan",
-        help="an image, or a FITS extension of the input such as DQ, that is non-zero at bad pixels; "
+        "--mask FILE|NAME|nan",
+        "an image, or a FITS extension of the input such as DQ, that is non-zero at bad pixels; "
         "or nan to fill in the NaN and missing ones",
     )
-    add("--recenter", action="store_true", help="move an off-centre PSF to the centre, and say by how much")
-    add("--prior", choices=get_args(Prior), default="auto", help="the image prior (default: auto)")
-    add("--network", metavar="FILE", help="weights that you trained, in place of the learned prior's")
-    add("--effort", choices=get_args(Effort), default="normal", help="time against quality (default: normal)")
+    add("--recenter", "move an off-centre PSF to the centre, and say by how much")
+    add("--prior", "the image prior", get_args(Prior), "auto")
+    add("--network FILE", "weights that you trained, in place of the learned prior's")
+    add("--effort", "time against quality", get_args(Effort), "normal")
     add(
-        "--calibration",
-        metavar="FILE|first",
-        help="use one PSF, noise and prior for all frames, so that they do not flicker: those that "
+        "--calibration FILE|first",
+        "use one PSF, noise and prior for all frames, so that they do not flicker: those that "
         "--save-calibration wrote, or those of the first frame",
     )
-    add(
-        "--save-calibration",
-        metavar="FILE",
-        help="calibrate on the first frame, for all, and write that down",
-    )
-    add(
-        "--fused",
-        choices=("auto", "on", "off"),
-        default="auto",
-        help="compile the TV prior's kernels; auto does if the job is long enough to repay it (default)",
-    )
-    add("--save-psf", metavar="FILE", help="write the corrected PSF; a folder if -o is one")
-    add("--figure", metavar="FILE.png", help="draw input, result and both PSFs; a folder if -o is one")
-    add("--scheduler", metavar="ADDRESS", help="restore OME-Zarr on the Dask cluster with this scheduler")
+    add("--save-calibration FILE", "calibrate on the first frame, for all, and write that down")
+    add("--fused", "compile the TV prior's kernels; auto does for a long job", ("auto", "on", "off"), "auto")
+    add("--save-psf FILE", "write the corrected PSF; a folder if -o is one")
+    add("--figure FILE.png", "draw input, result and both PSFs; a folder if -o is one")
+    add("--scheduler ADDRESS", "restore OME-Zarr on the Dask cluster with this scheduler")
     # These abbreviations are older than the options that would make them ambiguous.
-    add("--c", dest="config", help=argparse.SUPPRESS)
-    add("--s", "--sa", "--sav", "--save", "--save-", dest="save_psf", help=argparse.SUPPRESS)
+    add("--c FILE", argparse.SUPPRESS, dest="config")
+    add("--s --sa --sav --save --save- FILE", argparse.SUPPRESS, dest="save_psf")
     _file_options(parser)
 
 
 def _blur_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("blur").add_argument
-    add(
-        "--boundary",
-        choices=tuple(blur.BLURS),
-        default="reflexive",
-        help="what lies beyond the frame (default: reflexive)",
-    )
-    add(
-        "--noise",
-        type=values.level,
-        default=0.0,
-        metavar="S",
-        help="add Gaussian noise, in the image's units",
-    )
-    add("--seed", type=int, default=0, help="with each file's name, this fixes its noise (default: 0)")
+    add = partial(_add, parser.add_argument_group("blur"))
+    add("--boundary", "what lies beyond the frame", tuple(blur.BLURS), "reflexive")
+    add("--noise S", "add Gaussian noise, in the image's units", values.level, 0.0)
+    add("--seed N", "with each file's name, this fixes its noise", int, 0)
     _file_options(parser)
 
 
 def _demo_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("-o", "--output", default="demo.png", metavar="FILE.png", help="the figure (default: demo.png)")
-    add("--overwrite", action="store_true", help="replace the file even if the demo did not write it")
-    add("--device", default="auto", help="cpu, cuda, cuda:1, mps, or auto for the best there is (default)")
+    add = partial(_add, parser)
+    add("-o --output FILE.png", "the figure", default="demo.png")
+    add("--overwrite", "replace the file even if the demo did not write it")
+    add("--device D", _DEVICES, default="auto")

@@ -11,7 +11,7 @@ from torchstls.cli import console
 from torchstls.cli.command import Command, Item, Result
 from torchstls.cli.jobs import Job, plan
 from torchstls.cli.ranks import Rank
-from torchstls.io.atomic import check_places, remove_drafts
+from torchstls.io.atomic import check_places
 from torchstls.io.formats import is_store
 
 BATCH_VALUES = 1 << 23
@@ -23,14 +23,11 @@ def run(command: Command) -> int:
     options, rank = command.options, Rank.current()
     whole = plan(options, command.files)
     share = whole.jobs[rank.index :: rank.count]
-    remove_drafts(path for job in share for path in job.outputs.values())
     jobs = share if options.overwrite else list(_unfinished(share, whole.to_folder))
     check_places(path for job in jobs for path in job.outputs.values())
     command.prepare(whole.jobs[0], writes=rank.index == 0)
     if skipped := len(share) - len(jobs):
-        console.complain(
-            f"skipping {skipped} input(s) whose output exists; --overwrite would replace it", "warning"
-        )
+        console.warn(f"skipping {skipped} input(s) whose output exists; --overwrite would replace it")
 
     name = f"rank {rank.index} of {rank.count}" if rank.count > 1 else ""
     hidden = options.quiet or len(jobs) < 2
@@ -138,7 +135,7 @@ class _Pipeline:
                     return
                 if console.is_out_of_memory(error):
                     self.batch_size = (len(items) + 1) // 2
-                    console.complain(f"out of memory; going on in batches of {self.batch_size}", "warning")
+                    console.warn(f"out of memory; going on in batches of {self.batch_size}")
             torch.cuda.empty_cache()  # Only now has the traceback let go of the failed attempt's tensors.
         half = (len(items) + 1) // 2
         yield from self._solve(items[:half])

@@ -31,7 +31,7 @@ _FOCUSED = 1.5
 """A stack runs through focus if its sharpest plane is this many times as sharp as its end planes."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
     """A picture and a PSF, both laid out for `ndim` axes of space."""
 
@@ -73,7 +73,7 @@ class NoPsf:
                 raise ValueError(f"--{key.replace('_', '-')} describes a PSF; give one with --psf")
 
     def fit(self, picture: Picture, _: object) -> Fit:
-        ndim = self._ndim or (2 if "Y" in picture.axes else 1)
+        ndim = self._ndim or _ndim_of(picture, deep=False)
         return Fit(picture.arranged(ndim), torch.ones((1,) * (ndim + 2)), ndim, ())
 
 
@@ -101,33 +101,25 @@ class GivenPsf:
             raise ValueError(f"--psf {self._model} is the same over the frame; leave out --psf-grid")
 
     def fit(self, picture: Picture, light: stars.Light) -> Fit:
-        sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+        sizes = picture.sizes
         depth = sizes.get("Z", sizes.get("Q", 0)) if "Y" in sizes else 0
         if self._ndim == 3 and not depth:
-            raise ValueError(f"its axes, {picture._layout}, hold no volume; {_for_a_volume(picture)}")
-        if picture._table and self._ndim == 2:
-            raise ValueError(
-                "it is a table of spectra; leave out --ndim 2, or give --axes YX if it is an image"
-            )
+            raise ValueError(f"its axes, {picture.metadata.layout}, hold no volume; {_for_a_volume(picture)}")
+        if picture.metadata.table and self._ndim == 2:
+            raise ValueError("it is a table of spectra; leave out --ndim 2, or give --axes YX for an image")
         if self._grid is not None:
             return self._fit_grid(picture, light, sizes)
         if self._maker:
-            ndim = self._ndim or (
-                1 if "Y" not in sizes else 3 if depth > 1 and self._maker.takes_volumes else 2
-            )
+            ndim = self._ndim or _ndim_of(picture, depth > 1 and self._maker.takes_volumes)
             taps, note = self._maker(picture := picture.arranged(ndim), ndim, light)
             return Fit(picture, taps[None], ndim, (note,))
         each, notes = self._on_pixels_of(picture, depth)
-        taps = (
-            _build(self._model, 1)
-            if self._model and "Y" not in sizes
-            else self._joined(each, sizes["C"], depth)
-        )
+        taps = self._joined(each, sizes["C"], depth)
         channels, planes = taps.shape[1:3]
         # A bare array cannot say whether its leading axis is channels or planes, so the image decides.
         is_stack = planes > 1 and (channels > 1 or planes != sizes["C"])
         deep = depth > 1 and (is_stack or (planes > 1 and "Z" in sizes))
-        ndim = self._ndim or (1 if "Y" not in sizes else 3 if deep else 2)
+        ndim = self._ndim or _ndim_of(picture, deep)
         if ndim == 2 and is_stack and self._has_depth(taps):
             focus = _sharpness(taps).argmax(-1)
             taps = taps.take_along_dim(focus.view(1, -1, 1, 1, 1), 2)
@@ -156,6 +148,8 @@ class GivenPsf:
 
     def _on_pixels_of(self, picture: Picture, depth: int) -> tuple[list[Tensor], tuple[str, ...]]:
         """Each file's taps, resampled if its pixels are not the picture's, and notes that say so."""
+        if self._model and "Y" not in picture.axes:
+            return [_build(self._model, 1)], ()
         if self._model or self._sampling:
             return self._each, ()
         each, notes = [], dict[str, None]()
@@ -175,7 +169,7 @@ class GivenPsf:
             told = f"the PSFs {names} serve one channel each, in that order"
             if len({taps.shape for taps in each}) == 1 and (joined.shape[2] == 1 or depth):
                 told += "; if they are frames of one, give --psf-frames" + " --ndim 3" * (joined.shape[2] > 1)
-            console.complain(told, "warning")
+            console.warn(told)
             return joined
         if len({taps.shape[1:] for taps in each}) > 1:
             raise ValueError(
@@ -189,6 +183,10 @@ class GivenPsf:
         sharpness = _sharpness(taps)
         shown = (sharpness.amax(-1) > _FOCUSED * sharpness[:, [0, -1]].amax(-1)).all()
         return all("Z" in picture.axes for picture in self.pictures) or bool(shown)
+
+
+def _ndim_of(picture: Picture, deep: bool) -> int:
+    return 1 if "Y" not in picture.axes else 3 if deep else 2
 
 
 def _laid_out(given: Tensor, ndim: int, wanted: int) -> Tensor:
@@ -219,11 +217,11 @@ def _sharpness(taps: Tensor) -> Tensor:
 
 def _for_a_volume(picture: Picture) -> str:
     """What to do about --ndim 3 for a picture that has no depth."""
-    other = [axis for axis in picture._layout if axis not in "YX"]
-    photograph = picture.colour != "grey" and picture._layout == "YXC"
-    if photograph or not other or "Y" not in picture.axes:
+    layout = picture.metadata.layout
+    other = [axis for axis in layout if axis not in "YX"]
+    if not other or "Y" not in layout or (picture.colour != "grey" and layout == "YXC"):
         return "leave out --ndim 3"
-    return f"if they should, give --axes {re.sub('[^TCZYX]', 'Q', picture._layout.replace(other[0], 'Z'))}"
+    return f"if they should, give --axes {re.sub('[^TCZYX]', 'Q', layout.replace(other[0], 'Z'))}"
 
 
 def _build(text: str, ndim: int | None) -> Tensor:
@@ -249,7 +247,7 @@ def _build(text: str, ndim: int | None) -> Tensor:
 
 def _taps(picture: Picture, options: Namespace, several: bool) -> Tensor:
     """A file's taps as (frames, channels, planes, rows, columns). Axes such as time count as frames."""
-    ndim = 1 if "Y" not in picture.axes else 3 if "Z" in picture.axes or "Q" in picture.axes else 2
+    ndim = _ndim_of(picture, "Z" in picture.axes or "Q" in picture.axes)
     taps = torch.from_numpy(picture.arranged(ndim).pixels)
     taps = taps.reshape(-1, taps.shape[-ndim - 1], *[1] * (3 - ndim), *taps.shape[-ndim:])
     if picture.header is None and ndim == 2:

@@ -26,9 +26,7 @@ class Rank:
             return cls()
         if not distributed.is_torchelastic_launched():
             if os.environ["WORLD_SIZE"] != "1":
-                console.complain(
-                    "RANK is set, but not by torchrun, so this process takes every file", "warning"
-                )
+                console.warn("RANK is set, but not by torchrun, so this process takes every file")
             return cls()
         rank = cls(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]))
         if not 0 <= rank.index < rank.count:

@@ -25,7 +25,7 @@ from torchstls.cli.psfs import GivenPsf, NoPsf, padded_alike
 from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture, formats, srgb_to_linear
 from torchstls.io.atomic import check_places
-from torchstls.io.picture import from_array, mapped
+from torchstls.io.picture import from_array
 from torchstls.io.writing import Output
 from torchstls.psf.support import lit_size, resized
 from torchstls.restoration.restorer import Restorer
@@ -84,7 +84,7 @@ class RestoreCommand(Command):
         item = self.load(job)[0]
         frame = partial(first_frame, axes=item.picture.axes, ndim=item.ndim)
         mask = None if item.mask is None else frame(item.mask)
-        item = replace(item, picture=mapped(item.picture, frame), mask=mask)
+        item = replace(item, picture=item.picture.map(frame), mask=mask)
         if item.lazy:
             with cluster.scheduled(self.options.scheduler):
                 found = self._calibrate_lazily(item)
@@ -105,16 +105,15 @@ class RestoreCommand(Command):
         if options.scheduler and not items[0].lazy:
             raise ValueError("--scheduler is for an input and an output that are both OME-Zarr; leave it out")
         if "save_psf" in job.outputs:
-            if items[0].picture._bayer:
+            if items[0].picture.metadata.bayer:
                 raise ValueError("a Bayer frame's PSF is found at half its size; leave out --save-psf")
-            output = Output(job.outputs["save_psf"])
             shapes = [item.picture.pixels.shape[: -item.ndim - 1] + item.taps.shape[1:] for item in items]
             cells = (math.prod(items[0].grid),)
-            output.rehearse([_as_picture([torch.ones(cells + shape) for shape in shapes], items[0], output)])
+            _psf_output([torch.ones(cells + shape) for shape in shapes], items[0]).rehearse()
         return items
 
     def is_lazy(self, job: Job) -> bool:
-        return "output" in job.outputs and formats.by_name(job.outputs["output"]) is formats.ZARR
+        return "output" in job.outputs and formats.writer_of(job.outputs["output"]) is formats.ZARR
 
     def bad_pixels(self, source: Path, picture: Picture, chip: int, chips: int) -> np.ndarray | None:
         return self.masks.of(source, picture, chip, chips)
@@ -171,19 +170,14 @@ class RestoreCommand(Command):
         line, outputs = super().save(items, results), first.job.outputs
         psfs = [result.psf for result in results if result.psf is not None]
         if "save_psf" in outputs:
-            output = Output(outputs["save_psf"])
-            picture = _as_picture(psfs, first, output)
-            output.write([picture.pixels], [picture], overwrite)
+            output = _psf_output(psfs, first)
+            output.write([output.likes[0].pixels], overwrite)
         if "figure" in outputs:
             from torchstls.cli import figure
 
-            row = figure.Row.of(
-                first.picture,
-                results[0].image,
-                first.taps[len(first.taps) // 2 * bool(first.grid)],
-                psfs[0][len(psfs[0]) // 2],
-                first.ndim,
-            )
+            given = first.taps[len(first.taps) // 2 if first.grid else 0]
+            corrected = psfs[0][len(psfs[0]) // 2]
+            row = figure.Row.of(first.picture, results[0].image, given, corrected, first.ndim)
             figure.save(outputs["figure"], [row], overwrite=overwrite)
         return line
 
@@ -212,10 +206,8 @@ class RestoreCommand(Command):
                 return value
             return white * srgb_to_linear(torch.tensor(value / white)).item()
 
-        channels, high = (
-            4 if picture._bayer else picture.pixels.shape[-item.ndim - 1],
-            self.saturation(picture),
-        )
+        channels = 4 if picture.metadata.bayer else picture.sizes["C"]
+        high = self.saturation(picture)
         return {name: getattr(options, name) for name in _PASSED_ON} | {
             "ndim": item.ndim,
             "psf_frames": len(item.taps) > 1 and not item.grid,
@@ -235,10 +227,11 @@ class RestoreCommand(Command):
         return item.taps.squeeze(1).unflatten(0, item.grid) if item.grid else item.taps.squeeze((0, 1))
 
 
-def _as_picture(psfs: Sequence[Tensor], item: Item, output: Output) -> Picture:
+def _psf_output(psfs: Sequence[Tensor], item: Item) -> Output:
     """The chips' or cells' PSFs as --psf reads them back. A format of photographs has the peak as white."""
+    path = item.job.outputs["save_psf"]
     psf = torch.cat(padded_alike(psfs, item.ndim))
     axes = zip("Q" + item.picture.axes, psf.shape, strict=True)
     kept = [(axis, n) for axis, n in axes if n > 1 or axis in "YX"]
-    taps = (psf / psf.max() if output.kind.types else psf).reshape([n for _, n in kept])
-    return from_array(taps.numpy(), "".join(axis for axis, _ in kept))
+    taps = (psf / psf.max() if formats.writer_of(path).types else psf).reshape([n for _, n in kept])
+    return Output(path, [from_array(taps.numpy(), "".join(axis for axis, _ in kept))])

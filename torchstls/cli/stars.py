@@ -27,7 +27,7 @@ class Extracted:
 
     def __call__(self, picture: Picture, ndim: int, light: Light) -> tuple[Tensor, str]:
         """The PSFs (channels, *space), after the axes of any grid; and a note."""
-        if picture._bayer:
+        if picture.metadata.bayer:
             raise ValueError(
                 f"--psf {self._name} cannot measure a Bayer frame; give a model, such as moffat:2"
             )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchstls.io.formats import SUFFIXES, suffix_of, writer_of
+from torchstls.io.formats import SUFFIXES, by_suffix, suffix_of
 from torchstls.noise import Gaussian, NoiseModel, Poisson
 
 
@@ -91,6 +91,7 @@ def part(text: str) -> int | str:
 def suffix(text: str) -> str:
     ending = "." + text.lower().removeprefix(".")
     name = Path("image" + ending)
-    if writer_of(name) is None or ending.removeprefix(".ome") != suffix_of(name):
+    kind = by_suffix(name)
+    if kind is None or kind.written_as or ending.removeprefix(".ome") != suffix_of(name):
         raise ArgumentTypeError(f"expected one of {SUFFIXES.replace('.', '')} or ome.tif, not {text!r}")
     return ending

@@ -4,9 +4,9 @@ Each format's library is imported when a file first needs it. Nothing in a file 
 """
 
 from torchstls.io.colour import linear_to_srgb, srgb_to_linear
-from torchstls.io.picture import Picture
+from torchstls.io.picture import Metadata, Picture
 from torchstls.io.psfs import read_psf
 from torchstls.io.reading import read_image
 from torchstls.io.writing import write_image
 
-__all__ = ["Picture", "linear_to_srgb", "read_image", "read_psf", "srgb_to_linear", "write_image"]
+__all__ = ["Metadata", "Picture", "linear_to_srgb", "read_image", "read_psf", "srgb_to_linear", "write_image"]

@@ -31,13 +31,17 @@ class Request:
     columns of a bare table."""
     lazy: bool = False
     """Whether the pixels may be a Dask array."""
-    remedy: str = "choose with --part (part= in Python)"
-    """How the user asks for another of a file's images."""
+    psf: bool = False
+    """Whether the file holds a PSF."""
 
     def passed_over(self, path: PathLike[str], what: str) -> None:
         """Say which of a file's images were left, unless the user chose."""
         if self.part is None:
-            warnings.warn(f"{path}: {what}; {self.remedy}", stacklevel=2)
+            warn(path, f"{what}; choose with --{'psf-' * self.psf}part (part= in Python)")
+
+
+def warn(path: str | PathLike[str], message: str) -> None:
+    warnings.warn(f"{path}: {message}", stacklevel=2)
 
 
 def check_size(shape: Sequence[int], max_pixels: int) -> None:
@@ -55,6 +59,10 @@ def check_complete(needed: float, present: int) -> None:
         )
 
 
+def listing(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def select(names: Sequence[str], part: int | str) -> int:
     """The position among `names` of a part that is given by number or by name."""
     folded = [name.casefold() for name in names]
@@ -64,8 +72,8 @@ def select(names: Sequence[str], part: int | str) -> int:
         return names.index(part)
     if isinstance(part, str) and part.casefold() in folded:
         return folded.index(part.casefold())
-    listing = ", ".join(f"{number} {name}".strip() for number, name in enumerate(names))
-    raise ValueError(f"it has no part {part!r}; its parts are {listing}")
+    parts = [f"{number} {name}".strip() for number, name in enumerate(names)]
+    raise ValueError(f"it has no part {part!r}; its parts are {listing(parts, 50)}")
 
 
 def select_psf(names: Sequence[str], part: Part) -> int:

@@ -1,7 +1,6 @@
 """The sRGB transfer curve, premultiplied alpha, and inks as light."""
 
 import io
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -31,7 +30,7 @@ def white_level(picture: Picture) -> float:
     """The value of white: the top of an 8- or 16-bit type, or else the usual scale that the values fit."""
     pixels = picture.pixels
     if pixels.dtype in (np.uint8, np.uint16):
-        bits = picture._storage.bits if picture._storage else None
+        bits = picture.metadata.storage.bits if picture.metadata.storage else None
         return 2 ** (bits or 8 * pixels.itemsize) - 1
     known = np.isfinite(pixels) if picture.missing is None else np.isfinite(pixels) & ~picture.missing
     top = float(np.where(known, pixels, 0).max())
@@ -43,28 +42,28 @@ def coverage(picture: Picture) -> np.ndarray:
     """What a premultiplied file's colours are multiplied by. Where nothing shows, they are left alone."""
     assert picture.alpha is not None
     alpha = picture.alpha.take([0], picture.axes.index("C"))
-    return np.where(alpha > 0, alpha / (picture._storage or Storage(alpha.dtype)).opaque, 1)
+    return np.where(alpha > 0, alpha / (picture.metadata.storage or Storage(alpha.dtype)).opaque, 1)
 
 
 def unmultiplied(picture: Picture) -> Picture:
     """The picture with its colours as they show, if its file holds them multiplied by alpha."""
-    if not picture._premultiplied or picture.alpha is None:
-        return replace(picture, _premultiplied=False)
-    pixels, storage = np.empty_like(picture.pixels), picture._storage or Storage(picture.pixels.dtype)
+    if not picture.metadata.premultiplied or picture.alpha is None:
+        return picture.replace(premultiplied=False)
+    pixels, storage = np.empty_like(picture.pixels), picture.metadata.storage or Storage(picture.pixels.dtype)
     if Storage(storage.dtype, storage.bits).pack(picture.pixels / coverage(picture), pixels).clipped:
-        return replace(picture, _premultiplied=False)  # Colours above their alpha were never multiplied.
-    return replace(picture, pixels=pixels)
+        return picture.replace(premultiplied=False)  # Colours above their alpha were never multiplied.
+    return picture.replace(pixels=pixels)
 
 
 def cmyk_to_rgb(picture: Picture) -> Picture:
     """A CMYK photograph of 8 or 16 bits in sRGB, through its profile if it has one."""
     from PIL import Image, ImageCms
 
-    inks, white = plane(replace(picture, alpha=None), "RGB"), white_level(picture)
+    inks, white = plane(picture.replace(alpha=None), "RGB"), white_level(picture)
     if picture.profile and inks.dtype == np.uint8:
         image = Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes())
         source, target = ImageCms.ImageCmsProfile(io.BytesIO(picture.profile)), ImageCms.createProfile("sRGB")
         light = np.array(ImageCms.profileToProfile(image, source, target, outputMode="RGB"))
     else:
         light = ((white - inks[..., :3]) * (1 - inks[..., 3:] / white)).round().astype(inks.dtype)
-    return replace(picture, pixels=transposed(light, "YXC", picture.axes), colour="rgb", profile=None)
+    return picture.replace(pixels=transposed(light, "YXC", picture.axes), colour="rgb", profile=None)

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 MAX_TEXT_BYTES = 1 << 28
+SAMPLE = 4096
+"""So many bytes from the start of a file tell its format and its encoding."""
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -14,6 +16,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+
+def is_text(start: bytes) -> bool:
+    """Whether a file that starts so has hardly any control characters, but for NULs that pad its lines."""
+    text = re.sub(r"\0{16,}|\0+(?=[\r\n\x1a]|\Z)", "", start.decode(_encoding(start), "replace"))
+    return len(re.findall(r"[\0-\x08\x0e-\x19\x1c-\x1f]", text)) < len(text) / 50
 
 
 def read_text(path: Path, errors: str = "strict") -> str:

@@ -1,4 +1,4 @@
-"""The image formats. A file that is read is known by its content, and one that is written by its name."""
+"""The table of formats. A file that is read is known by its content, and one that is written by its name."""
 
 import importlib
 import re
@@ -6,78 +6,124 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchstls.io import foreign, packing
+from torchstls.io import encoding, packing
 
 
 @dataclass(frozen=True)
 class Format:
     name: str
-    code: str
-    """The module that reads and writes it."""
-    suffixes: tuple[str, ...]
+    suffixes: str
     signature: bytes | None = None
     """A pattern for the start of a file."""
+    code: str = ""
+    """The module that has its `read(path, request)`, and any `write(file, picture)` and `Header`."""
     types: tuple[str, ...] = ()
     """For a format of photographs, the types that it can hold, narrowest first."""
     side: int = 2**63
     """The most pixels that it can hold along an axis."""
-    read_only: tuple[str, ...] = ()
-    """The suffixes of files that are read as this format, and never written."""
+    written_as: str = ""
+    """If it is only read, the suffix that its outputs get."""
+    remedy: str = "convert it to TIFF"
+    """What to do if it is not read."""
 
     @property
     def module(self) -> Any:
-        """Has `read(path, request)`, `write(file, picture)`, and the class of its `Header`."""
         return importlib.import_module(f"torchstls.io.{self.code}")
 
+    @property
+    def holds_photographs(self) -> bool:
+        return bool(self.types) or self is TIFF
 
-_CAMERAS = "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw x3f"
-_FITS = [name + end for name in (".fits", ".fit", ".fts") for end in ("", ".fz", *packing.SUFFIXES)]
+    def suffix_of(self, path: Path) -> str:
+        return next((end for end in self.suffixes.split() if path.name.lower().endswith(end)), "")
 
-TIFF = Format(
-    "TIFF", "tiff", (".tif", ".tiff", ".btf", ".tf8"), rb"II[*+]\0|MM\0[*+]", read_only=(".lsm", ".stk")
+
+_CAMERAS = ".3fr .arw .cr2 .cr3 .crw .dcr .dng .erf .iiq .kdc .mos .mrw .nef .nrw .orf .pef .raf .rw2 .rwl"
+_FITS = " ".join(name + end for name in (".fits", ".fit", ".fts") for end in ("", ".fz", *packing.SUFFIXES))
+_BIOFORMATS = "convert it to OME-TIFF or OME-Zarr, as Bio-Formats does"
+_UNPACK = "unpack it first"
+
+TIFF = Format("TIFF", ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", "tiff")
+FITS = Format("FITS", f"{_FITS} .fz", rb"SIMPLE  =", "fits")
+NPY = Format("npy", ".npy", rb"\x93NUMPY", "npy")
+TEXT = Format("text", ".csv .tsv .txt .dat .asc .prn .xy .dpt", None, "table")
+ZARR = Format("OME-Zarr", ".zarr", None, "omezarr")
+RAW = Format("camera raw", f"{_CAMERAS} .sr2 .srf .srw .x3f", None, "raw", written_as=".tif")
+NPZ = Format("zip or .npz", ".npz", rb"PK\x03\x04", "npy", remedy=_UNPACK)
+MATLAB = Format(
+    "MATLAB", ".mat", rb"MATLAB \d\.\d MAT", "matlab", remedy="save it as TIFF, or use it as a PSF"
 )
-FITS = Format("FITS", "fits", (*_FITS, ".fz"), rb"SIMPLE  =")
-NPY = Format("npy", "npy", (".npy",), rb"\x93NUMPY")
-TEXT = Format("CSV", "table", (".csv", ".tsv", ".txt", ".dat"))
-ZARR = Format("OME-Zarr", "omezarr", (".zarr",))
-RAW = Format("camera raw", "raw", (), read_only=tuple(f".{name}" for name in _CAMERAS.split()))
-FORMATS = (
-    Format("PNG", "png", (".png",), rb"\x89PNG\r\n\x1a\n", ("uint8", "uint16"), side=10**6),
-    Format("JPEG", "jpeg", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", ("uint8",), side=65500),
+IMAGES = (
+    Format("PNG", ".png", rb"\x89PNG\r\n\x1a\n", "png", ("uint8", "uint16"), side=10**6),
+    Format("JPEG", ".jpg .jpeg .jpe .jfif", rb"\xff\xd8\xff", "jpeg", ("uint8",), side=65500),
     TIFF,
     FITS,
-    Format("WebP", "webp", (".webp",), rb"RIFF.{4}WEBP", ("uint8",), side=16383),
-    Format("BMP", "bmp", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", ("uint8",)),
+    Format("WebP", ".webp", rb"RIFF.{4}WEBP", "webp", ("uint8",), side=16383),
+    Format("BMP", ".bmp", rb"BM.{12}[\x0c-\x7c]\0\0\0", "bmp", ("uint8",)),
     NPY,
     TEXT,
     ZARR,
+    Format("LSM, STK", ".lsm .stk", None, "tiff", written_as=".tif"),
     RAW,
 )
+PSFS = (*IMAGES, NPZ, MATLAB)
+FOREIGN = (  # These are not read. They are listed so that they are named, and never called damaged.
+    Format("AVIF", ".avif", rb".{4}ftypavi"),
+    Format("HEIC", ".heic .heif .hif", rb".{4}ftyp(hei|hev|mif1|msf1)"),
+    Format("video", ".mp4 .mov .avi .mkv .ser", rb".{4}ftyp|RIFF.{4}AVI |LUCAM-REC"),
+    Format("GIF", ".gif", rb"GIF8[79]a"),
+    Format("JPEG 2000", ".jp2 .j2k", rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51"),
+    Format("JPEG XL", ".jxl", rb"\0\0\0\x0cJXL |\xff\x0a"),
+    Format("Photoshop", ".psd .psb", rb"8BPS\0"),
+    Format("OpenEXR", ".exr", rb"v/1\x01"),
+    Format("Radiance", ".hdr", rb"#\?RADIANCE"),
+    Format("Netpbm", ".pbm .pgm .ppm .pnm .pfm", rb"P[1-7Ff]\r?\n"),
+    Format("Targa", ".tga"),
+    Format("headerless raw", ".raw"),
+    Format("DICOM", ".dcm", rb".{128}DICM"),
+    Format("NIfTI", ".nii .nii.gz", rb".{344}n\+1\0"),
+    Format("NRRD", ".nrrd", rb"NRRD0"),
+    Format("MRC", ".mrc .mrcs", rb".{208}MAP [\x44\x11\0]"),
+    Format("PDF", "", rb"%PDF-"),
+    Format("XISF", ".xisf", rb"XISF0", remedy="convert it to FITS"),
+    Format("Zeiss CZI", ".czi", rb"ZISRAWFILE", remedy=_BIOFORMATS),
+    Format("Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a", remedy=_BIOFORMATS),
+    Format("Leica LIF", ".lif", rb"\x70\0\0\0.{4}\x2a", remedy=_BIOFORMATS),
+    Format("Olympus", ".oib .oif .oir .vsi", rb"OLYMPUSRAW", remedy=_BIOFORMATS),
+    Format("DeltaVision", ".dv", remedy=_BIOFORMATS),
+    Format("Imaris", ".ims", remedy=_BIOFORMATS),
+    Format("HDF5", ".h5 .hdf5", rb"\x89HDF", remedy="save the array as .npy"),
+    Format("JCAMP-DX", ".jdx", rb"##TITLE=.*##XYDATA=", remedy="export it as two columns"),
+    Format("Excel", ".xls .xlsx", remedy="save it as CSV"),
+    Format("Unix compress", ".fits.z", rb"\x1f\x9d", remedy=_UNPACK),
+    Format("packed", ".fits.zip .tif.gz .tiff.gz .npy.gz", rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ", remedy=_UNPACK),
+)
 
-NAMES = ", ".join(each.name for each in FORMATS[:-1]) + f" or {FORMATS[-1].name}"
-SUFFIXES = ", ".join(each.suffixes[0] for each in FORMATS if each.suffixes)
-
-_START = 512
-"""Enough bytes for any signature."""
+NAMES = ", ".join(each.name for each in IMAGES[:-1]) + f" or {IMAGES[-1].name}"
+SUFFIXES = ", ".join(each.suffixes.split()[0] for each in IMAGES if not each.written_as)
 
 
 def by_content(path: Path) -> Format | None:
-    """The format of a file, or None if nothing tells. One that is known and not read raises."""
+    """The format of a file, read or not. Its name counts only where its content is not enough."""
     if is_store(path):
         return ZARR
     with open(path, "rb") as file:
-        start = file.read(_START)
+        start = file.read(encoding.SAMPLE)
     if not start:
         raise ValueError("the file is empty")
-    found = next((f for f in FORMATS if f.signature and re.match(f.signature, start, re.DOTALL)), None)
-    if found in (None, TIFF) and suffix_of(path) in RAW.read_only:  # Most cameras wrap their data in TIFF.
+    signed = (each for each in (*PSFS, *FOREIGN) if each.signature)
+    found = next((each for each in signed if re.match(each.signature or b"", start, re.DOTALL)), None)
+    if (found is TIFF or found not in IMAGES) and RAW.suffix_of(path):  # Cameras wrap it in TIFF or MP4.
         return RAW
-    if found is None and packing.is_packed(start):
+    if found in IMAGES:
+        return found
+    if packing.is_packed(start):
         with packing.opened(path) as file:
-            found = FITS if file.read(9) == FITS.signature else None
-    if found is None:
-        foreign.refuse(path, start)
-    return found or (TEXT if suffix_of(path) in TEXT.suffixes else None)
+            if file.read(9) == FITS.signature:
+                return FITS
+    if found is None and encoding.is_text(start):
+        return TEXT
+    return by_suffix(path, FOREIGN) or found or by_suffix(path, (MATLAB,))
 
 
 def is_store(path: Path) -> bool:
@@ -85,18 +131,18 @@ def is_store(path: Path) -> bool:
     return path.is_dir() and any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
+def by_suffix(path: Path, among: tuple[Format, ...] = IMAGES) -> Format | None:
+    return next((each for each in among if each.suffix_of(path)), None)
+
+
 def suffix_of(path: Path) -> str:
     """The ending that names the format of an image, or "" if there is none."""
-    name = path.name.lower()
-    return next((end for each in FORMATS for end in each.suffixes + each.read_only if name.endswith(end)), "")
+    kind = by_suffix(path)
+    return kind.suffix_of(path) if kind else ""
 
 
-def writer_of(path: Path) -> Format | None:
-    return next((each for each in FORMATS if suffix_of(path) in each.suffixes), None)
-
-
-def by_name(path: Path) -> Format:
-    kind = writer_of(path)
-    if kind is None:
+def writer_of(path: Path) -> Format:
+    kind = by_suffix(path)
+    if kind is None or kind.written_as:
         raise ValueError(f"{path}: the name of an output must end in one of {SUFFIXES}")
     return kind

@@ -50,14 +50,14 @@ def read(path: Path, request: Request) -> Picture:
         check_complete(image.width * image.height / 64 / 8, len(raw))  # A block takes at least a bit.
         info = image.info
         iptc = info.get("photoshop", {}).get(_IPTC)
-        picture = pillow.decoded(image, dpi=_dpi(image), header=Header(info.get("comment")), _iptc=iptc)
+        picture = pillow.decoded(image, dpi=_dpi(image), header=Header(info.get("comment")), iptc=iptc)
     return with_notes(picture, info.get("exif"), info.get("xmp"))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:
     densities = {unit: whole_dots(picture.dpi, inches, 65535) for unit, inches in _JFIF_UNITS.items()}
     unit = next((unit for unit, dots in densities.items() if dots), None)
-    iptc = _fitting("IPTC", picture._iptc)
+    iptc = _fitting("IPTC", picture.metadata.iptc)
     encoded = pillow.encoded(
         picture,
         "JPEG",
@@ -65,8 +65,8 @@ def write(file: BinaryIO, picture: Picture) -> None:
         subsampling="4:4:4",
         dpi=densities[unit] if unit else None,
         icc_profile=picture.profile,
-        exif=_fitting("EXIF", picture._exif),
-        xmp=_fitting("XMP", picture._xmp),
+        exif=_fitting("EXIF", picture.metadata.exif),
+        xmp=_fitting("XMP", picture.metadata.xmp),
         extra=iptc and _photoshop_segment(iptc),
         comment=picture.header.comment if picture.header else None,
     )

@@ -15,19 +15,15 @@ from torchstls.io.picture import Picture, from_array, joined
 
 def read(path: Path, request: Request) -> Picture:
     with open(path, "rb") as file:
-        return from_array(_load(file, path.stat().st_size, request.max_pixels))
-
-
-def read_archive(path: Path, request: Request) -> Picture:
+        if file.peek(2)[:2] != b"PK":
+            return from_array(_load(file, path.stat().st_size, request.max_pixels))
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
             raise ValueError("it is a zip archive with no NumPy arrays; save a spreadsheet as CSV")
-        member = members[
-            select_psf([member.filename.removesuffix(".npy") for member in members], request.part)
-        ]
-        with archive.open(member) as file:
-            return from_array(_load(file, member.file_size, request.max_pixels))
+        member = members[select_psf([each.filename.removesuffix(".npy") for each in members], request.part)]
+        with archive.open(member) as array:
+            return from_array(_load(array, member.file_size, request.max_pixels))
 
 
 def write(file: BinaryIO, picture: Picture) -> None:

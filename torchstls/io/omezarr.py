@@ -102,8 +102,8 @@ def layout_of(picture: Picture) -> str:
     if picture.alpha is not None or "Y" not in picture.axes:
         raise ValueError("OME-Zarr cannot hold alpha or a spectrum; write a TIFF")
     if isinstance(picture.header, Header):
-        return picture._layout
-    own = "".join(axis for axis in picture.axes if axis in picture._layout)
+        return picture.metadata.layout
+    own = "".join(axis for axis in picture.axes if axis in picture.metadata.layout)
     names = dict(zip(own, named_layout(own, "OME-Zarr"), strict=True))
     return "".join(sorted(own, key=lambda axis: "TCZYX".index(names[axis])))
 

@@ -2,11 +2,10 @@
 
 import re
 import struct
-from dataclasses import replace
 
 import numpy as np
 
-from torchstls.io.picture import Picture, mapped
+from torchstls.io.picture import Picture
 
 ORIENTATION = 274
 
@@ -25,7 +24,7 @@ def upright(picture: Picture, orientation: int) -> Picture:
         return np.flip(array.swapaxes(-2, -1) if orientation > 4 else array, _FLIPS[orientation]).copy()
 
     dpi = picture.dpi[::-1] if picture.dpi and orientation > 4 else picture.dpi
-    return replace(mapped(picture, turn), dpi=dpi)
+    return picture.map(turn).replace(dpi=dpi)
 
 
 def stated(tag: int | None, xmp: bytes | None) -> int:
@@ -54,4 +53,4 @@ def with_notes(picture: Picture, block: bytes | None, xmp: bytes | None) -> Pict
             exif[_ACROSS], exif[_DOWN] = exif[_DOWN], exif[_ACROSS]
         block = exif.tobytes()
     block = block and _MARK + block.removeprefix(_MARK)
-    return replace(upright(picture, stated(tag, xmp)), _exif=block, _xmp=reset(xmp))
+    return upright(picture, stated(tag, xmp)).replace(exif=block, xmp=reset(xmp))

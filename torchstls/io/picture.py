@@ -1,8 +1,9 @@
 """An image, with what its file says about it."""
 
+import dataclasses
 import string
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,33 @@ from torchstls.io.storage import Storage
 Colour = Literal["grey", "rgb", "cmyk"]
 
 COLOURS: dict[Colour, int] = {"grey": 1, "rgb": 3, "cmyk": 4}
+
+
+@dataclass(frozen=True, eq=False)
+class Metadata:
+    """How a file holds its picture, and the notes that it hands on to the next file.
+
+    Attributes:
+        layout: The axes that the file has, in its order.
+        storage: How values are held as numbers, where the type of the pixels does not tell it all.
+        exif, xmp, iptc: The bytes of these notes.
+        premultiplied: Whether the file holds colours multiplied by alpha, which the pixels are not.
+        display: Whether the values are meant for a screen, and so may have passed through a tone curve.
+        raw: Whether it is a camera's raw photograph, which needs the sRGB curve to be shown.
+        bayer: Whether each 2×2 block of pixels lies under four colour filters.
+        table: For spectra, the whole table and their place in it.
+    """
+
+    layout: str = ""
+    storage: Storage | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    iptc: bytes | None = None
+    premultiplied: bool = False
+    display: bool = False
+    raw: bool = False
+    bayer: bool = False
+    table: tuple["Picture", list[int]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +63,7 @@ class Picture:
         optics: `numerical_aperture`, `immersion_index` and `emission_wavelengths`, as far as they are stated.
         missing: True where the file says that it has no data, or None if it has them all.
         saturation: The value at which the sensor clips, if the file tells.
+        metadata: How the file holds all this.
     """
 
     pixels: np.ndarray = field(repr=False)
@@ -44,45 +73,42 @@ class Picture:
     dpi: tuple[float, float] | None = None
     profile: bytes | None = field(default=None, repr=False)
     header: Any = field(default=None, repr=False)
-    _layout: str = field(default="", repr=False)
-    """The axes that the file has, in its order."""
-    _storage: Storage | None = field(default=None, repr=False)
-    """Set where the file's numbers are more than `pixels.dtype` tells."""
-    _exif: bytes | None = field(default=None, repr=False)
     _: KW_ONLY
     spacing: Mapping[str, Step] = field(default_factory=dict)
     oversampling: float | None = None
     optics: Optics = field(default=Optics(), repr=False)
     missing: np.ndarray | None = field(default=None, repr=False)
     saturation: float | None = None
-    _xmp: bytes | None = field(default=None, repr=False)
-    _iptc: bytes | None = field(default=None, repr=False)
-    _premultiplied: bool = field(default=False, repr=False)
-    """Whether the file holds colours multiplied by alpha, which `pixels` are not."""
-    _linear: bool = field(default=False, repr=False)
-    """Whether this is a photograph in linear light, which needs the sRGB curve to be shown."""
-    _bayer: bool = field(default=False, repr=False)
-    """Whether each 2×2 block of pixels lies under four colour filters."""
-    _chips: tuple["Picture", ...] = field(default=(), repr=False)
-    """The rest of a mosaic, on its way to or from a file."""
-    _table: tuple["Picture", list[int]] | None = field(default=None, repr=False)
-    """The whole table that these spectra came from, and their columns in it."""
+    metadata: Metadata = field(default=Metadata(), repr=False)
+
+    @property
+    def holds_counts(self) -> bool:
+        """Whether the values are linear in light, as an instrument's are, and not meant for a screen."""
+        return not self.metadata.display
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis, by its letter."""
+        return dict(zip(self.axes, self.pixels.shape, strict=True))
 
     def arranged(self, ndim: int) -> "Picture":
         """A view for `restore(..., ndim=ndim)`: 2 takes a stack plane by plane, and 3 as a volume."""
         depth = "Z" if "Z" in self.axes else "Q"
         space = {1: "X", 2: "YX", 3: depth + "YX"}.get(ndim)
         if space is None or not set(space) <= set(self.axes):
-            raise ValueError(f"an image with axes {self._layout} does not have {ndim} axes of space")
+            raise ValueError(f"an image with axes {self.metadata.layout} does not have {ndim} axes of space")
         axes = "".join(axis for axis in self.axes if axis not in "C" + space) + "C" + space
-        return replace(mapped(self, lambda array: transposed(array, self.axes, axes)), axes=axes)
+        return self.map(lambda array: transposed(array, self.axes, axes)).replace(axes=axes)
 
+    def map(self, change: Callable[[np.ndarray], np.ndarray]) -> "Picture":
+        """The picture with one change, such as a crop, made to its `pixels`, `alpha` and `missing`."""
+        arrays = {"pixels": self.pixels, "alpha": self.alpha, "missing": self.missing}
+        return self.replace(**{name: change(array) for name, array in arrays.items() if array is not None})
 
-def mapped(picture: Picture, change: Callable[[np.ndarray], np.ndarray]) -> Picture:
-    """The picture with one change made to each of its arrays."""
-    arrays = {name: getattr(picture, name) for name in ("pixels", "alpha", "missing")}
-    changed: dict[str, Any] = {name: change(array) for name, array in arrays.items() if array is not None}
-    return replace(picture, **changed)
+    def replace(self, **changes: Any) -> "Picture":
+        """A copy with other values for some of its attributes, or of its metadata's."""
+        notes = {name: changes.pop(name) for name in vars(self.metadata) if name in changes}
+        return dataclasses.replace(self, metadata=dataclasses.replace(self.metadata, **notes), **changes)
 
 
 def assemble(array: np.ndarray, layout: str, alphas: int = 0, **traits: Any) -> Picture:
@@ -104,7 +130,7 @@ def assemble(array: np.ndarray, layout: str, alphas: int = 0, **traits: Any) -> 
     if alphas:
         pixels, alpha = np.split(pixels, [-alphas], axes.index("C"))
     traits["dpi"] = traits.get("dpi") or dots_per_inch(traits.get("spacing", {}))
-    return Picture(pixels, axes, alpha, _layout=layout, **traits)
+    return Picture(pixels, axes, alpha).replace(layout=layout, **traits)
 
 
 def joined(picture: Picture, layout: str | None = None) -> np.ndarray:
@@ -112,7 +138,7 @@ def joined(picture: Picture, layout: str | None = None) -> np.ndarray:
     array = picture.pixels
     if picture.alpha is not None:
         array = np.concatenate([array, picture.alpha], picture.axes.index("C"))
-    return transposed(array, picture.axes, layout or picture._layout)
+    return transposed(array, picture.axes, layout or picture.metadata.layout)
 
 
 def plane(picture: Picture, kind: str) -> np.ndarray:
@@ -123,7 +149,7 @@ def plane(picture: Picture, kind: str) -> np.ndarray:
 
 
 def check_plane(picture: Picture, kind: str) -> None:
-    sizes = dict(zip(picture.axes, picture.pixels.shape, strict=True))
+    sizes = picture.sizes
     if sizes.pop("C") != COLOURS[picture.colour] or any(n > 1 for a, n in sizes.items() if a not in "YX"):
         shape = "×".join(map(str, picture.pixels.shape))
         raise ValueError(f"{kind} cannot hold a {shape} image with axes {picture.axes}; write a TIFF")
@@ -174,14 +200,14 @@ def relabelled(picture: Picture, layout: str, keep_alpha: bool = False) -> Pictu
         raise ValueError(
             f"axes {layout!r} do not fit its shape {array.shape}: give each axis one of T, C, Z, Y, X, Q"
         )
-    same_channels = "C" in picture._layout and layout.find("C") == picture._layout.index("C")
+    same_channels = "C" in picture.metadata.layout and layout.find("C") == picture.metadata.layout.index("C")
     if same_channels and (keep_alpha or picture.alpha is None):
         new, colour = assemble(array, layout, alphas(picture)), picture.colour
     else:
         new = from_array(array, layout)
         colour = new.colour
-    return replace(
-        picture, pixels=new.pixels, axes=new.axes, alpha=new.alpha, colour=colour, _layout=new._layout
+    return picture.replace(
+        pixels=new.pixels, axes=new.axes, alpha=new.alpha, colour=colour, layout=new.metadata.layout
     )
 
 

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ def encoded(picture: Picture, kind: str, *, alpha: bool = False, **options: Any)
     """The bytes of a file. Given a real one, Pillow writes past Python's buffer and can miss a full disk."""
     if picture.alpha is not None and not alpha:
         warnings.warn(f"{kind} has no alpha channel, so it is left out; PNG and TIFF keep it", stacklevel=2)
-        picture = replace(picture, alpha=None)
+        picture = picture.replace(alpha=None)
     array, buffer = plane(picture, kind), io.BytesIO()
     mode = _MODES[picture.colour] + "A" * (picture.alpha is not None)
     stated = {key: value for key, value in options.items() if value is not None}

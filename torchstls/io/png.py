@@ -88,10 +88,10 @@ def write(file: BinaryIO, picture: Picture) -> None:
         chunks.append((b"pHYs", struct.pack(">IIB", *dots, 1)))
     if picture.profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.profile)))
-    if picture._exif:
-        chunks.append((b"eXIf", picture._exif.removeprefix(b"Exif\0\0")))
-    if picture._xmp:
-        chunks.append((b"iTXt", _XMP + bytes(4) + picture._xmp))
+    if picture.metadata.exif:
+        chunks.append((b"eXIf", picture.metadata.exif.removeprefix(b"Exif\0\0")))
+    if picture.metadata.xmp:
+        chunks.append((b"iTXt", _XMP + bytes(4) + picture.metadata.xmp))
 
     if header.bilevel and array.dtype == np.uint8 and np.isin(array, (0, 255)).all():
         encoded = _encode_bilevel(array[..., 0] > 0)

@@ -3,7 +3,6 @@
 import math
 import re
 import warnings
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -11,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstls.io import formats, npy, text
-from torchstls.io.checks import Part, Request, reading
+from torchstls.io import text
+from torchstls.io.checks import Part, Request
 from torchstls.io.colour import cmyk_to_rgb
 from torchstls.io.picture import Picture, from_array
 from torchstls.io.reading import read_pictures
@@ -38,10 +37,7 @@ def read_psf(path: str | PathLike[str], *, part: Part = None, max_pixels: int = 
 
 def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) -> Picture:
     """The same in floating point, with what the file says of its axes and its pixels' size."""
-    request = Request(max_pixels, part, remedy="choose with --psf-part (part= in Python)")
-    with reading(path):
-        picture = _read_matrix(path, request)
-    picture = picture or read_pictures(path, request)[0]
+    picture = read_pictures(path, Request(max_pixels, part, psf=True))[0]
     if picture.missing is not None and picture.pixels[picture.missing].any():
         raise ValueError(f"{path}: the PSF has NaN or missing values; replace them by zero")
     if picture.colour == "cmyk":
@@ -53,37 +49,20 @@ def read_psf_picture(path: Path, part: Part = None, max_pixels: int = MAX_TAPS) 
         and (taps == taps.take([0], channels)).all()
     ):
         taps = taps.take([0], channels)
-    if picture._layout == "YX" and 2 in taps.shape and max(taps.shape) > 4:  # Offsets and a profile?
+    if picture.metadata.layout == "YX" and 2 in taps.shape and max(taps.shape) > 4:  # Offsets and a profile?
         taps = _without_coordinates(taps[0], path)[None]
     taps = np.ascontiguousarray(taps, np.result_type(taps.dtype, np.float32))
     if not np.isfinite(taps).all():
         raise ValueError(f"{path}: the PSF has NaN or infinite values; replace them by zero")
     if not taps.any():
         raise ValueError(f"{path}: the PSF is all zero")
-    return replace(picture, pixels=taps, alpha=None, missing=None)
+    return picture.replace(pixels=taps, alpha=None, missing=None)
 
 
-def _read_matrix(path: Path, request: Request) -> Picture | None:
-    """The PSF in a file that is not an image, or None if it is one."""
-    if path.is_dir():
-        return None
-    with open(path, "rb") as file:
-        start = file.read(20)
-    if start.startswith(b"PK"):
-        return npy.read_archive(path, request)
-    # Version 4 has no signature, and `save -ascii` writes text under the same suffix.
-    if re.match(rb"MATLAB \d\.\d MAT-file", start) or (path.suffix.lower() == ".mat" and b"\0\0" in start):
-        from torchstls.io import matlab
-
-        return matlab.read(path, request)
-    if formats.by_content(path) not in (None, formats.TEXT):
-        return None
+def read_matrix(path: Path) -> Picture:
     table = text.read(path)
     if _lists_places(table):
-        raise ValueError(
-            "it lists coordinates and values, a tap to a line; save the PSF as a matrix, as ImageJ's "
-            "Text Image does"
-        )
+        raise ValueError("it lists coordinates and values, a tap to a line; save the PSF as a matrix")
     return from_array(_without_coordinates(table.values, path))
 
 

@@ -37,7 +37,7 @@ def read(path: Path, request: Request) -> Picture:
     except rawpy.LibRawFileUnsupportedError:
         raise ValueError("LibRaw does not know this raw format; convert it to DNG or TIFF") from None
     colour = "rgb" if array.shape[-1] == 3 else "grey"
-    return assemble(array, "YXC", colour=colour, saturation=SATURATION, _linear=True, _exif=_exif(path))
+    return assemble(array, "YXC", colour=colour, saturation=SATURATION, raw=True, exif=_exif(path))
 
 
 def _clipping_level(raw: Any) -> int:

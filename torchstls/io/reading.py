@@ -1,19 +1,14 @@
 """Reading images of any format."""
 
-import warnings
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from torchstls.io import formats, spectra
-from torchstls.io.checks import MAX_PIXELS, Part, Request, reading
+from torchstls.io.checks import MAX_PIXELS, Part, Request, reading, warn
 from torchstls.io.colour import unmultiplied
 from torchstls.io.picture import Picture, relabelled
-
-_BARE = (formats.NPY, formats.FITS)
-"""The formats in which a matrix may be a table."""
 
 
 def read_image(
@@ -30,19 +25,7 @@ def read_image(
             is the first with an image.
         max_pixels: A file that declares more pixels is refused before any is decoded.
     """
-    (picture,) = read_pictures(Path(path), Request(max_pixels, part, axes))
-    if axes is None and formats.by_content(Path(path)) in _BARE and spectra.table_in(picture):
-        warnings.warn(
-            f"{path}: it looks like a table of wavelengths and spectra, which the command line keeps apart; "
-            'if it is an image, give axes="YX"',
-            stacklevel=2,
-        )
-    if picture._bayer:
-        warnings.warn(
-            f"{path}: it is a Bayer frame, so restore its four colours apart, as the command line does",
-            stacklevel=2,
-        )
-    return picture
+    return read_pictures(Path(path), Request(max_pixels, part, axes))[0]
 
 
 def read_pictures(path: Path, request: Request) -> list[Picture]:
@@ -51,28 +34,44 @@ def read_pictures(path: Path, request: Request) -> list[Picture]:
         kind = formats.by_content(path)
         if kind is None:
             raise ValueError(f"it is not a {formats.NAMES} file")
-        first = kind.module.read(path, request)
-        return [
-            _interpreted(each, path, kind, request) for each in (replace(first, _chips=()), *first._chips)
-        ]
+        if kind not in (formats.PSFS if request.psf else formats.IMAGES):
+            raise ValueError(f"it is in the {kind.name} format, which torchstls does not read; {kind.remedy}")
+        found = kind.module.read(path, request)
+        chips = found if isinstance(found, list) else [found]
+        return [_interpreted(chip, path, kind, request) for chip in chips]
 
 
 def _interpreted(picture: Picture, path: Path, kind: formats.Format, request: Request) -> Picture:
     """What does not depend on how the numbers were stored."""
+    if kind.holds_photographs:
+        picture = picture.replace(display=_is_photograph(picture))
     if request.axes is not None:
         picture = relabelled(picture, request.axes.upper(), keep_alpha=bool(kind.types))
-    elif request.whole and kind in _BARE and (table := spectra.table_in(picture)):
-        if kind is formats.FITS:  # Its parts are HDUs.
+    elif kind in (formats.NPY, formats.FITS) and not request.psf and (table := spectra.table_in(picture)):
+        if not request.whole:
+            warn(path, 'it looks like a table of wavelengths and spectra; if it is an image, give axes="YX"')
+        elif kind is formats.FITS:  # Its parts are HDUs.
             picture = spectra.in_table(table, (), path, None, "save it as CSV with headings")
         else:
             picture = spectra.in_table(table, (), path, request.part)
+    if picture.metadata.bayer and not (request.whole or request.psf):
+        warn(path, "it is a Bayer frame, so restore its four colours apart, as the command line does")
     missing = _missing(picture)
-    return replace(unmultiplied(picture), missing=missing if missing is not None and missing.any() else None)
+    return unmultiplied(picture).replace(missing=missing if missing is not None and missing.any() else None)
+
+
+def _is_photograph(picture: Picture) -> bool:
+    """Colour in integers is for a screen, and so is one grey plane of 8 bits with no stated pixel size."""
+    if picture.colour != "grey" or picture.profile:
+        return picture.pixels.dtype in (np.uint8, np.uint16)
+    return (
+        picture.pixels.dtype == np.uint8 and picture.metadata.layout in ("YX", "YXC") and not picture.spacing
+    )
 
 
 def _missing(picture: Picture) -> np.ndarray | None:
     """Where a file that has a number for missing data has that number, or NaN."""
-    storage, pixels = picture._storage, picture.pixels
+    storage, pixels = picture.metadata.storage, picture.pixels
     if storage is None or storage.blank is None:
         return None
     blank = np.array(storage.zero + storage.step * storage.blank).astype(pixels.dtype)

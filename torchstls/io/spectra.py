@@ -3,13 +3,12 @@
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torchstls.io.checks import Part, select
-from torchstls.io.picture import Picture, mapped, relabelled
+from torchstls.io.picture import Picture, relabelled
 
 _WAVELENGTH = re.compile(r"wave(?!form)|lambda|loglam|λ|freq")
 _COORDINATE = re.compile(rf"{_WAVELENGTH.pattern}|energy|shift|veloc|theta|m/z|time|index|pixel|\b(wl|nm)\b")
@@ -28,7 +27,7 @@ _BY_PART = "choose one with --part, counting from 0"
 
 def table_in(picture: Picture) -> Picture | None:
     """The columns, if a bare array is a narrow table of coordinates and spectra."""
-    if picture._layout != "YX":
+    if picture.metadata.layout != "YX":
         return None
     table = relabelled(picture, "XQ" if picture.pixels.shape[-2] > picture.pixels.shape[-1] else "QX")
     columns = table.pixels[:, 0]
@@ -75,14 +74,14 @@ def in_table(
             )
     for n in set(coordinates) - set(chosen):
         _check_steps(columns[n], path)
-    return replace(mapped(table, lambda array: array[chosen]), _table=(table, chosen))
+    return table.map(lambda array: array[chosen]).replace(table=(table, chosen))
 
 
 def whole(values: np.ndarray, like: Picture) -> tuple[np.ndarray, Picture]:
     """The values and the picture of the table that `like` came from, with `values` in their columns."""
-    if like._table is None:
+    if like.metadata.table is None:
         return values, like
-    table, chosen = like._table
+    table, chosen = like.metadata.table
     merged = table.pixels.astype(np.result_type(table.pixels, values))
     merged[chosen] = values
     return merged, table

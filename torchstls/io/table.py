@@ -20,6 +20,10 @@ class Header:
 
 
 def read(path: Path, request: Request) -> Picture:
+    if request.psf:
+        from torchstls.io.psfs import read_matrix
+
+        return read_matrix(path)
     table = text.read(path, spectra=True)
     check_size(table.values.shape, request.max_pixels)
     picture = assemble(table.values, "XQ", header=Header(table, *read_lines(path)))
@@ -36,7 +40,7 @@ def read(path: Path, request: Request) -> Picture:
 def write(file: BinaryIO, picture: Picture, tabs: bool = False) -> None:
     array, header = joined(picture), picture.header
     if header is None:
-        file.write(_plain(array.T if picture._layout == "QX" else array, tabs).encode())
+        file.write(_plain(array.T if picture.metadata.layout == "QX" else array, tabs).encode())
         return
     table, lines = header.table, list(header.lines)
     changed = (array != table.values.astype(array.dtype)) & ~(np.isnan(array) & np.isnan(table.values))

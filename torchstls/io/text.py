@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchstls.io.encoding import read_text
+from torchstls.io.formats import NAMES
 
 _PLAIN = r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?"
 _GROUPED = r"[1-9]\d{0,2}(?P<group>[,.' ])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?"
@@ -136,7 +137,7 @@ def _without_labels(rows: list[Row]) -> tuple[list[str], list[Row]]:
     """The heading and the matrix, without the titles above and the empty columns and row numbers beside."""
     first = next((n for n, row in enumerate(rows) if not _is_title(row, len(rows[-1].cells))), None)
     if first is None:
-        raise ValueError("it holds no matrix of numbers")
+        raise ValueError(f"it is not a {NAMES.replace(' text,', '')} file, and holds no matrix of numbers")
     above, rows = [row.cells for row in rows[:first]][-2:], rows[first:]
     heading = above[-1] if above else []
     if above[1:] and len(above[0]) == len(heading):  # Names, and under them units.

@@ -1,6 +1,5 @@
 """WebP, by Pillow. It is written without loss."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -25,6 +24,6 @@ def write(file: BinaryIO, picture: Picture) -> None:
     if picture.colour == "cmyk":
         picture = cmyk_to_rgb(picture)
     elif picture.colour == "grey":  # It is stored as RGB, which a grey profile does not describe.
-        picture = replace(picture, profile=None)
-    notes = {"icc_profile": picture.profile, "exif": picture._exif, "xmp": picture._xmp}
+        picture = picture.replace(profile=None)
+    notes = {"icc_profile": picture.profile, "exif": picture.metadata.exif, "xmp": picture.metadata.xmp}
     file.write(pillow.encoded(picture, "WebP", alpha=True, lossless=True, exact=True, **notes))

@@ -1,10 +1,9 @@
 """Writing images of any format."""
 
 import io
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from os import PathLike
 from pathlib import Path
@@ -17,12 +16,10 @@ from torch import Tensor
 
 from torchstls.io import formats, packing, spectra
 from torchstls.io.atomic import atomic_folder, atomic_write
+from torchstls.io.checks import warn
 from torchstls.io.colour import coverage, linear_to_srgb, white_level
-from torchstls.io.picture import Picture, check_plane, from_array, mapped
+from torchstls.io.picture import Picture, check_plane, from_array
 from torchstls.io.storage import Loss, Storage, holds
-
-_CORNER = 16
-"""The side of the piece of a picture that a rehearsal writes."""
 
 
 class Written(NamedTuple):
@@ -62,58 +59,51 @@ def write_image(
         values = like.pixels
     elif values.shape != like.pixels.shape:
         raise ValueError(f"{path}: the image has shape {values.shape}, but `like` has {like.pixels.shape}")
-    output = Output(Path(path), None if dtype is None else np.dtype(dtype))
-    return output.write([values], [like], overwrite)[0]
+    return Output(Path(path), [like], None if dtype is None else np.dtype(dtype)).write([values], overwrite)[
+        0
+    ]
 
 
-@dataclass(frozen=True)
 class Output:
-    """A file to be written, in the type of its pictures or in `dtype`."""
+    """A file to be written that is `like` some pictures, one for each chip, in their type or in `dtype`."""
 
-    path: Path
-    dtype: np.dtype | None = None
-
-    @property
-    def kind(self) -> formats.Format:
-        return formats.by_name(self.path)
-
-    def write(
-        self, images: Sequence[np.ndarray], likes: Sequence[Picture], overwrite: bool
-    ) -> tuple[Written, float]:
-        """Save an image for each picture of one file. Also returns the overshoot of its `Loss`."""
+    def __init__(self, path: Path, likes: Sequence[Picture], dtype: np.dtype | None = None) -> None:
+        self.path, self.likes, self.dtype = path, likes, dtype
+        self.kind = formats.writer_of(path)
+        self._is_native = isinstance(likes[0].header, getattr(self.kind.module, "Header", ()))
         with self._named():
-            self._check(likes)
-            storage, scale = self.storage(likes[0])
+            self._check()
+
+    def write(self, images: Sequence[np.ndarray], overwrite: bool) -> tuple[Written, float]:
+        """Save an image for each picture. Also returns the overshoot of its `Loss`."""
+        like = self.likes[0]
+        storage, scale = self.storage(like)
+        with self._named():
             if self.kind is formats.ZARR:
                 with atomic_folder(self.path, overwrite) as folder:
-                    values, like = self._with_gaps(images[0], likes[0], storage), self._bare(likes[0], scale)
-                    loss = self.kind.module.write(folder, values, like, storage, scale)
+                    values = self._with_gaps(images[0], like, storage)
+                    loss = self.kind.module.write(folder, values, self._bare(like, scale), storage, scale)
             else:
-                picture, loss = self._packed(images, likes)
+                pictures, losses = zip(*map(self._packed, images, self.likes), strict=True)
+                loss = reduce(Loss.plus, losses)
                 with atomic_write(self.path, overwrite) as file:
-                    self._encode(file, picture)
+                    self._encode(file, pictures)
         return Written(storage.dtype, scale, loss.clipped), loss.overshoot
 
-    def rehearse(self, likes: Sequence[Picture]) -> None:
+    def rehearse(self) -> None:
         """Raise now what `write` would raise after a long solve, by writing a corner of each to memory."""
         with self._named():
-            self._check(likes)
             if self.kind is formats.ZARR:
-                self.storage(likes[0])
-                self.kind.module.layout_of(likes[0])
+                self.kind.module.layout_of(self.likes[0])
                 return
-            corners = [
-                mapped(like, lambda array: array[..., :_CORNER, :_CORNER]) if "Y" in like.axes else like
-                for like in likes
-            ]
-            corners = [replace(like, missing=None) for like in corners]
-            picture, _ = self._packed([np.zeros(like.pixels.shape) for like in corners], corners)
-            self._encode(io.BytesIO(), picture)
+            corners = [like.map(_corner) if "Y" in like.axes else like for like in self.likes]
+            pictures = [self._packed(np.zeros(x.pixels.shape), x.replace(missing=None))[0] for x in corners]
+            self._encode(io.BytesIO(), pictures)
 
     def storage(self, like: Picture) -> tuple[Storage, float]:
         """How the file will hold the values of this picture, and what they are first multiplied by."""
-        kind, given, stored = self.kind, like.pixels.dtype, like._storage
-        if self._is_native(like) and self.dtype is None and stored:
+        kind, given, stored = self.kind, like.pixels.dtype, like.metadata.storage
+        if self._is_native and self.dtype is None and stored:
             return stored, 1.0
         dtype = given if self.dtype is None else self.dtype
         if kind.types and self.dtype is None and dtype.name not in kind.types:
@@ -127,14 +117,16 @@ class Output:
             has_white = white == 1 if given.kind == "f" else given in (np.uint8, np.uint16) and given != dtype
             scale = np.iinfo(dtype).max / white if has_white or kind.types else 1.0
         blank = None
-        if kind is formats.TIFF and self._is_native(like) and stored and stored.blank is not None:
+        if kind is formats.TIFF and self._is_native and stored and stored.blank is not None:
             blank = np.nan if dtype.kind == "f" else stored.blank * scale
         return Storage(dtype, blank=blank if blank is not None and holds(dtype, blank) else None), scale
 
-    def _check(self, likes: Sequence[Picture]) -> None:
-        kind, like = self.kind, likes[0]
-        if likes[1:] and kind is not formats.FITS:
-            raise ValueError(f"only FITS can hold {len(likes)} chips; write that, or choose one with --part")
+    def _check(self) -> None:
+        kind, (like, *chips) = self.kind, self.likes
+        if chips and kind is not formats.FITS:
+            raise ValueError(
+                f"only FITS can hold {len(chips) + 1} chips; write that, or choose one with --part"
+            )
         if kind.types:
             check_plane(like, kind.name)
         if max(like.pixels.shape) > kind.side:
@@ -143,43 +135,36 @@ class Output:
         if self.path.is_dir() and not (is_store and kind.module.is_image(self.path)):
             what = "a store that is more than one image" if is_store else "a folder"
             raise ValueError(f"it is {what}, which is never replaced; choose another output")
-        if like._table:
-            storage, scale = self.storage(like)
-            kept = storage is like._storage or spectra.keeps_coordinates(like._table[0], storage.dtype)
+        storage, scale = self.storage(like)
+        if table := like.metadata.table:
+            kept = storage is like.metadata.storage or spectra.keeps_coordinates(table[0], storage.dtype)
             if scale != 1 or not kept:
                 raise ValueError(f"{storage.dtype} cannot hold the wavelengths; write CSV with no --dtype")
 
-    def _is_native(self, like: Picture) -> bool:
-        return isinstance(like.header, getattr(self.kind.module, "Header", ()))
-
     def _bare(self, like: Picture, scale: float) -> Picture:
         """`like` without what belongs to another format, and with any display range on the new scale."""
-        header: Any = like.header if self._is_native(like) else None
+        header: Any = like.header if self._is_native else None
         if scale != 1 and hasattr(header, "rescaled"):
             header = header.rescaled(scale)
-        return replace(like, header=header)
+        return like.replace(header=header)
 
-    def _packed(self, images: Sequence[np.ndarray], likes: Sequence[Picture]) -> tuple[Picture, Loss]:
+    def _packed(self, values: np.ndarray, like: Picture) -> tuple[Picture, Loss]:
         """The picture of the numbers that the file holds."""
-        pictures, losses = zip(*map(self._packed_chip, images, likes), strict=True)
-        return replace(pictures[0], _chips=pictures[1:]), reduce(Loss.plus, losses)
-
-    def _packed_chip(self, values: np.ndarray, like: Picture) -> tuple[Picture, Loss]:
         storage, scale = self.storage(like)
         values, like = spectra.whole(values, like)
         values = self._with_gaps(values, like, storage)
-        if like._linear and storage.dtype.kind != "f" and (self.kind.types or self.kind is formats.TIFF):
+        if like.metadata.raw and storage.dtype.kind != "f" and self.kind.holds_photographs:
             white = white_level(like)
             values = white * linear_to_srgb(torch.tensor(values, dtype=torch.float32) / white).numpy()
-        if like._premultiplied and self._is_native(like):
+        if like.metadata.premultiplied and self._is_native:
             values = values * coverage(like)
         pixels = np.empty_like(like.pixels, storage.dtype)  # In the file's order, so writing copies nothing.
         loss, alpha = storage.pack(values, pixels, scale), None
         if like.alpha is not None:
             alpha, plain = np.empty_like(like.alpha, storage.dtype), replace(storage, blank=None)
-            before = replace(like._storage or Storage(like.alpha.dtype), blank=None)
+            before = replace(like.metadata.storage or Storage(like.alpha.dtype), blank=None)
             plain.pack(like.alpha, alpha, plain.opaque / before.opaque)
-        return replace(self._bare(like, scale), pixels=pixels, alpha=alpha, _storage=storage), loss
+        return self._bare(like, scale).replace(pixels=pixels, alpha=alpha, storage=storage), loss
 
     def _with_gaps(self, values: np.ndarray, like: Picture, storage: Storage) -> np.ndarray:
         """A gap that was not filled stays a gap."""
@@ -187,23 +172,20 @@ class Output:
             return values
         if storage.marks_missing:
             return np.where(gaps, np.nan, values)
-        warnings.warn(
-            f"{self.path}: {gaps.sum():,} missing pixels will pass for data; float32 keeps them as NaN",
-            stacklevel=2,
-        )
+        warn(self.path, f"{gaps.sum():,} missing pixels will pass for data; float32 keeps them as NaN")
         return values
 
-    def _encode(self, file: BinaryIO, picture: Picture) -> None:
+    def _encode(self, file: BinaryIO, pictures: Sequence[Picture]) -> None:
         name, module = self.path.name.lower(), self.kind.module
-        with packing.packed(file, self.path) as stream:
-            if name.endswith(".fz"):
-                module.write(stream, picture, tiled=True)
-            elif name.endswith(".tsv"):
-                module.write(stream, picture, tabs=True)
-            elif self.kind is formats.TIFF and Path(name).stem.endswith(".ome"):
-                module.write(stream, picture, as_ome=True)
-            else:
-                module.write(stream, picture)
+        if self.kind is formats.FITS:
+            with packing.packed(file, self.path) as stream:
+                module.write(stream, pictures, tiled=name.endswith(".fz"))
+        elif self.kind is formats.TEXT:
+            module.write(file, *pictures, tabs=name.endswith(".tsv"))
+        elif self.kind is formats.TIFF:
+            module.write(file, *pictures, as_ome=Path(name).stem.endswith(".ome"))
+        else:
+            module.write(file, *pictures)
 
     @contextmanager
     def _named(self) -> Iterator[None]:
@@ -211,6 +193,10 @@ class Output:
             yield
         except ValueError as error:
             raise ValueError(f"{self.path}: {str(error).removeprefix(f'{self.path}: ')}") from error
+
+
+def _corner(array: np.ndarray) -> np.ndarray:
+    return array[..., :16, :16]
 
 
 def _array(image: Tensor | np.ndarray) -> np.ndarray:

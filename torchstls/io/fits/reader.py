@@ -4,7 +4,7 @@ import math
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -33,15 +33,14 @@ class Header:
     compression: str | None = None
 
 
-def read(path: Path, request: Request) -> Picture:
+def read(path: Path, request: Request) -> list[Picture]:
     with fits.open(path, memmap=False, do_not_scale_image_data=True) as hdus:
         chosen = _choose(hdus, path, request)
         check_size([sum(math.prod(hdus[n].shape) for n in chosen)], request.max_pixels)
         for index in chosen:
             _check_complete(path, hdus[index], hdus.fileinfo(index))
         others = _other_hdus(path, hdus, chosen)
-        first, *chips = (_picture(hdus, index, others, request) for index in chosen)
-    return replace(first, _chips=tuple(chips))
+        return [_picture(hdus, index, others, request) for index in chosen]
 
 
 def read_flags(path: Path, picture: Picture, name: str, chips: int) -> np.ndarray:
@@ -148,8 +147,8 @@ def _picture(hdus: Any, index: int, others: tuple[bytes, ...], request: Request)
         header=header,
         spacing=said.spacing(known, values.ndim),
         oversampling=said.oversampling(known),
-        _storage=storage,
-        _bayer=filters == "bayer",
+        storage=storage,
+        bayer=filters == "bayer",
     )
 
 

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -15,17 +16,17 @@ from torchstls.io.storage import Storage
 _BLOCK = 2880
 
 
-def write(file: BinaryIO, picture: Picture, tiled: bool = False) -> None:
-    """Write the picture and its other chips, each in the place that it had. `tiled` compresses them."""
-    hdus = list((picture.header or Header(None)).hdus)
-    for chip in (picture, *picture._chips):
+def write(file: BinaryIO, chips: Sequence[Picture], tiled: bool) -> None:
+    """Write each picture in the place that it had. `tiled` compresses them."""
+    hdus = list((chips[0].header or Header(None)).hdus)
+    for chip in chips:
         header = chip.header or Header(_new_cards(chip))
         hdus[header.index] = _encoded(chip, header, header.compression or ("RICE_1" if tiled else None))
     file.writelines(hdus)
 
 
 def _new_layout(picture: Picture) -> str:
-    return "".join(axis for axis in picture.axes if axis in picture._layout)
+    return "".join(axis for axis in picture.axes if axis in picture.metadata.layout)
 
 
 def _new_cards(picture: Picture) -> Any:
@@ -39,7 +40,7 @@ def _new_cards(picture: Picture) -> Any:
 def _encoded(picture: Picture, header: Header, compression: str | None) -> Any:
     array = joined(picture, None if picture.header else _new_layout(picture))
     array = np.ascontiguousarray(array, np.float32 if array.dtype == np.float16 else array.dtype)
-    cards, storage = header.cards.copy(), picture._storage
+    cards, storage = header.cards.copy(), picture.metadata.storage
     assert storage is not None
     for key in ("BSCALE", "BZERO", "BLANK"):
         cards.remove(key, ignore_missing=True)

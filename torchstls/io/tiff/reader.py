@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC, RESUNIT
 
 from torchstls.io import orientation
-from torchstls.io.checks import DEFLATE_RATIO, Request, check_complete, check_size, select
+from torchstls.io.checks import DEFLATE_RATIO, Request, check_complete, check_size, select, warn
 from torchstls.io.picture import Picture
 from torchstls.io.storage import Storage
 from torchstls.io.tiff import exif, imagej, ome, samples
@@ -68,7 +67,7 @@ def _read(tiff: tifffile.TiffFile, path: Path, request: Request, xml: str | None
     if turn > 4 and header.resolution:
         header = replace(header, resolution=header.resolution[::-1])
     with open(path, "rb") as file:
-        notes = {"_exif": exif.read(file), "_xmp": xmp, "_iptc": _bytes(page, "IPTCNAA")}
+        notes = {"exif": exif.read(file), "xmp": xmp, "iptc": _bytes(page, "IPTCNAA")}
     picture = samples.interpreted(
         array, stack, header, profile=page.iccprofile, **_sizes(page, header, xml), **notes
     )
@@ -132,11 +131,9 @@ def _check_supported(tiff: tifffile.TiffFile, page: Any) -> None:
 def _check_alpha(picture: Picture, path: Path) -> None:
     """Unless told otherwise, tifffile labels any four planes or channels as RGB and alpha."""
     if picture.alpha is not None and picture.alpha.max() != Storage(picture.alpha.dtype).opaque:
-        warnings.warn(
-            f"{path}: its last band is labelled as alpha, and so is not restored, but it is nowhere opaque; "
-            f"if it is a channel, give --axes {re.sub('[^TCZYX]', 'Q', picture._layout)}",
-            stacklevel=2,
-        )
+        axes = re.sub("[^TCZYX]", "Q", picture.metadata.layout)
+        doubt = "its last band is labelled as alpha, and so is not restored, but it is nowhere opaque"
+        warn(path, f"{doubt}; if it is a channel, give --axes {axes}")
 
 
 def _check_directories(tiff: tifffile.TiffFile, request: Request) -> None:

@@ -65,8 +65,8 @@ def interpreted(array: np.ndarray, stack: list[Any], header: Header, **traits: A
         alphas,
         colour=colour if samples - alphas == COLOURS[colour] else "grey",
         header=header,
-        _storage=Storage(array.dtype, packed, blank=blank) if packed or blank is not None else None,
-        _premultiplied=bool(alphas) and extras[-alphas] == EXTRASAMPLE.ASSOCALPHA,
+        storage=Storage(array.dtype, packed, blank=blank) if packed or blank is not None else None,
+        premultiplied=bool(alphas) and extras[-alphas] == EXTRASAMPLE.ASSOCALPHA,
         **traits,
     )
 

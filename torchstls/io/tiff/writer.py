@@ -25,7 +25,10 @@ def write(file: BinaryIO, picture: Picture, as_ome: bool = False) -> None:
         header, array = picture.header, joined(picture)
     else:
         header, array = _new(picture, as_ome)
-    bits, photometric = picture._storage.bits if picture._storage else None, header.photometric
+    bits, photometric = (
+        picture.metadata.storage.bits if picture.metadata.storage else None,
+        header.photometric,
+    )
     if header.inverted and array.dtype.kind == "u":
         array = array.dtype.type(2 ** (bits or 8 * array.itemsize) - 1) - array
     elif header.inverted:
@@ -67,12 +70,12 @@ def write(file: BinaryIO, picture: Picture, as_ome: bool = False) -> None:
             extratags=_tags(picture, header),
             **_description(header, array),
         )
-    exif.append(file, picture._exif)
+    exif.append(file, picture.metadata.exif)
 
 
 def _tags(picture: Picture, header: Header) -> list[tuple[Any, ...]]:
-    tags, storage = exif.tags(picture._exif), picture._storage
-    for code, note in ((_XMP, picture._xmp), (_IPTC, picture._iptc)):
+    tags, storage = exif.tags(picture.metadata.exif), picture.metadata.storage
+    for code, note in ((_XMP, picture.metadata.xmp), (_IPTC, picture.metadata.iptc)):
         if note:
             tags.append((code, DATATYPE.BYTE if code == _XMP else DATATYPE.UNDEFINED, len(note), note, True))
     if storage and storage.blank is not None:
@@ -96,7 +99,7 @@ def _blocks(array: np.ndarray, byteorder: Any) -> Iterator[bytes]:
 
 def _new(picture: Picture, as_ome: bool) -> tuple[Header, np.ndarray]:
     """A header for a picture from another format. Colours are a pixel's samples; other channels, pages."""
-    layout = "".join(axis for axis in picture.axes if axis in picture._layout + "YX")
+    layout = "".join(axis for axis in picture.axes if axis in picture.metadata.layout + "YX")
     layout = layout if "Y" in layout else layout.replace("X", "YX")
     axes = named_layout(layout, "OME-TIFF") if as_ome else "".join(a if a.isupper() else "Q" for a in layout)
     if picture.colour != "grey" or alphas(picture):
@@ -104,7 +107,11 @@ def _new(picture: Picture, as_ome: bool) -> tuple[Header, np.ndarray]:
     # A resolution is a ratio of 32-bit numbers.
     dpi = picture.dpi if picture.dpi and all(1e-6 < dots < 2**32 - 1 for dots in picture.dpi) else None
     old = picture.header or Header("", 0)
-    meaning = EXTRASAMPLE.ASSOCALPHA if picture.header and picture._premultiplied else EXTRASAMPLE.UNASSALPHA
+    meaning = (
+        EXTRASAMPLE.ASSOCALPHA
+        if picture.header and picture.metadata.premultiplied
+        else EXTRASAMPLE.UNASSALPHA
+    )
     array = joined(picture, layout)
     header = Header(
         axes=axes,
