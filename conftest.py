@@ -4,7 +4,6 @@ import gc
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
@@ -12,7 +11,6 @@ import torchstls
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
-np.empty(30 << 20, np.uint8)  # As the command line does, so that glibc keeps freed memory.
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 

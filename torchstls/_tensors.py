@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
@@ -17,6 +18,10 @@ Scalar = float | Tensor
 """A number, or a tensor with one value in all or one for each problem."""
 
 _Builder = TypeVar("_Builder", bound=Callable[..., Any])
+
+# glibc keeps freed memory for reuse up to twice the largest block freed so far. Without one, it hands
+# an image's work arrays back to the system at each step, and page faults cost more than the arithmetic.
+np.empty(30 << 20, np.uint8)
 
 
 def space(ndim: int) -> Shape:
@@ -38,8 +43,8 @@ def power(z: Tensor) -> Tensor:
     """|z|², which is smooth at zero and several times as fast as `abs`."""
     if not z.is_complex():
         return z * z
-    squares = torch.view_as_real(z.resolve_conj()).square()
-    return squares[..., 0] + squares[..., 1]
+    real, imaginary = torch.view_as_real(z.resolve_conj()).square().unbind(-1)
+    return real + imaginary
 
 
 def tiny(like: Tensor) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, is_plain, is_untracked, power, space
+from torchstls._tensors import Shape, constant, is_plain, power, space
 from torchstls.operators.convolution import FourierPlan
 from torchstls.operators.frame import Frame
 from torchstls.operators.reflexive import reflexive_plan
@@ -25,7 +25,7 @@ class Stencil(ABC):
     """As in `Diagonal`."""
 
     def __init__(self, like: Tensor, ndim: int, boundary: Boundary) -> None:
-        self.like, self.ndim, self.boundary = like.new_empty(()), ndim, boundary
+        self.like, self.ndim, self.boundary = like, ndim, boundary
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor: ...
@@ -86,25 +86,31 @@ class Gradient(Stencil):
             return _Differences.apply(self, z, x, alpha)
         result = torch.add(z, x, alpha=-alpha)
         for k, axis in enumerate(space(self.ndim)):
-            for here, following, length in self._neighbours(x.shape[axis]):
-                result[k].narrow(axis, here, length).add_(x.narrow(axis, following, length), alpha=alpha)
+            self._add_neighbours(result[k], x, axis, alpha)
         return result
 
     def adjoint(self, z: Tensor) -> Tensor:
         if _needs_backward(z):
             return _Divergence.apply(self, z)
-        result = z[0].neg()
-        for k, axis in enumerate(space(self.ndim)):
-            if k:
-                result.sub_(z[k])
-            for here, following, length in self._neighbours(z.shape[axis]):
-                result.narrow(axis, following, length).add_(z[k].narrow(axis, here, length))
+        parts = z.unbind()
+        result = parts[0].neg()
+        for part in parts[1:]:
+            result.sub_(part)
+        for part, axis in zip(parts, space(self.ndim), strict=True):
+            self._add_neighbours(result, part, axis, 1.0, transposed=True)
         return result
 
-    def _neighbours(self, n: int) -> list[tuple[int, int, int]]:
-        """Runs of pixels along an axis: where each starts, where the pixels after them do, and how many."""
-        beyond = {"zero": [], "periodic": [(n - 1, 0, 1)], "reflexive": [(n - 1, n - 1, 1)]}
-        return [(0, 1, n - 1), *beyond[self.boundary]]
+    def _add_neighbours(
+        self, y: Tensor, x: Tensor, axis: int, alpha: float, transposed: bool = False
+    ) -> None:
+        """y += alpha·Sx, where S gives each pixel the value of the next along `axis`."""
+        if self.boundary == "periodic":
+            y.add_(x.roll(1 if transposed else -1, axis), alpha=alpha)
+            return
+        last, (to, source) = x.shape[axis] - 1, (1, 0) if transposed else (0, 1)
+        y.narrow(axis, to, last).add_(x.narrow(axis, source, last), alpha=alpha)
+        if self.boundary == "reflexive":
+            y.narrow(axis, last, 1).add_(x.narrow(axis, last, 1), alpha=alpha)
 
     def bound(self) -> float:
         return 4.0 * self.ndim
@@ -115,7 +121,8 @@ class Gradient(Stencil):
 
 def _needs_backward(*tensors: Tensor) -> bool:
     """Whether plain autograd records them. It would be slow to go back through each step in place."""
-    return all(map(is_plain, tensors)) and not all(map(is_untracked, tensors))
+    is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    return is_tracked and all(map(is_plain, tensors))
 
 
 class _Differences(torch.autograd.Function):

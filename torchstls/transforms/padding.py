@@ -12,6 +12,7 @@ from torchstls._tensors import Shape, constant, space, widest
 Boundary = Literal["periodic", "reflexive", "antireflexive", "zero"]
 BOUNDARIES = ("periodic", "reflexive", "zero")
 """Those that a stencil may have."""
+_ODD_PARTS = tuple(3**i * 5**j for i in range(4) for j in range(3))
 
 
 def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
@@ -24,7 +25,7 @@ def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
     for axis, lead, length in zip(space(len(shape)), before, shape, strict=True):
         n = x.shape[axis]
         if lead <= 0 and length - lead <= n:
-            x = x.narrow(axis, -lead, length)
+            x = _run(x, axis, -lead, length)
         elif boundary == "zero":
             zeros = zeros or [0, 0] * -axis
             zeros[-2 * axis - 2 : -2 * axis] = lead, length - n - lead
@@ -34,7 +35,7 @@ def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
             x = torch.addcmul(ends, x.index_select(axis, source), sign)
         else:
             runs = _runs(n, lead, length, boundary)
-            x = torch.cat([_flip(x.narrow(axis, at, size), axis, back) for at, size, back in runs], axis)
+            x = torch.cat([_flip(_run(x, axis, at, size), axis, back) for at, size, back in runs], axis)
     return functional.pad(x, zeros) if zeros else x
 
 
@@ -56,7 +57,7 @@ def fold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
         pieces = y.split([size for _, size, _ in runs], axis)
         y = y.new_zeros((*y.shape[:axis], n, *y.shape[y.ndim + axis + 1 :]))
         for piece, (at, size, back) in zip(pieces, runs, strict=True):
-            y.narrow(axis, at, size).add_(_flip(piece, axis, back))
+            _run(y, axis, at, size).add_(_flip(piece, axis, back))
     return y
 
 
@@ -121,8 +122,12 @@ def _runs(n: int, lead: int, length: int, boundary: Boundary) -> Iterator[tuple[
         position += size
 
 
+def _run(x: Tensor, axis: int, start: int, size: int) -> Tensor:
+    return x if size == x.shape[axis] else x.narrow(axis, start, size)
+
+
 def _flip(x: Tensor, axis: int, mirrored: bool) -> Tensor:
-    return x.flip(axis) if mirrored else x
+    return x.flip(axis) if mirrored and x.shape[axis] > 1 else x
 
 
 def fast_size(n: int) -> int:
@@ -134,5 +139,4 @@ def fast_size(n: int) -> int:
             return n
     if n <= 2:
         return n
-    odd_parts = [3**i * 5**j for i in range(4) for j in range(3)]
-    return min(odd << max(((int(n) - 1) // odd).bit_length(), 1) for odd in odd_parts)
+    return min(odd << max(((int(n) - 1) // odd).bit_length(), 1) for odd in _ODD_PARTS)

@@ -10,8 +10,7 @@ from torchstls.transforms.padding import extend
 
 def blocks(x: Tensor, side: int, ndim: int) -> Tensor:
     """(..., *blocks, pixels in a block), with the last blocks filled by mirroring."""
-    shape = x.shape[-ndim:]
-    x = extend(x, (0,) * ndim, tuple(-(-n // side) * side for n in shape), "reflexive")
+    x = _in_whole_blocks(x, side, ndim)
     for _ in range(ndim):
         x = x.unfold(-ndim, side, side)
     return x.flatten(-ndim)
@@ -19,11 +18,14 @@ def blocks(x: Tensor, side: int, ndim: int) -> Tensor:
 
 def shrunk(x: Tensor, side: int, ndim: int) -> Tensor:
     """The mean of each block."""
+    x = _in_whole_blocks(x, side, ndim)
     for axis in space(ndim):
-        n = x.shape[axis]
-        x = extend(x, (0,) * -axis, (-(-n // side) * side, *x.shape[x.ndim + axis + 1 :]), "reflexive")
         x = x.unflatten(axis, (-1, side)).mean(axis)
     return x
+
+
+def _in_whole_blocks(x: Tensor, side: int, ndim: int) -> Tensor:
+    return extend(x, (0,) * ndim, tuple(-(-n // side) * side for n in x.shape[-ndim:]), "reflexive")
 
 
 def enlarged(x: Tensor, side: int, shape: Shape) -> Tensor:

@@ -52,10 +52,9 @@ class ImageStep:
     ) -> None:
         plan, fidelity = problem.plan, problem.fidelity
         self.problem, self.relaxation = problem, relaxation
-        self.gain = plan.peak_power().clamp_min(tiny(problem.data))
+        self.gain = plan.memo("gain", lambda: plan.peak_power().clamp_min(tiny(problem.data)))
+        self.filled = problem.filled()
         self.rho = (self._default_penalty() if rho is None else rho) / stride
-        relative = self.rho / self.gain  # The penalty, free of all scales.
-        data_penalty = (_DATA_PENALTY * relative.sqrt()).clamp(1e-3, 1)
 
         self.data: Tensor | DataSplit
         self.transform: Transform
@@ -67,7 +66,7 @@ class ImageStep:
                 isinstance(problem.penalty, StencilPenalty) and problem.penalty.stencil.boundary == "periodic"
             )
             self.transform = (Fourier if is_periodic else Cosine)(plan.shape)
-            self.data = DataSplit(fidelity, Frame.bare(plan.out_shape), data_penalty)
+            self.data = self._split_data(Frame.bare(plan.out_shape))
         elif (
             plan.diagonal is not None
             and is_white
@@ -77,17 +76,22 @@ class ImageStep:
             self.data = self.transform.forward(problem.data)
         else:
             self.transform, self.frame = plan.fourier, plan.frame
-            self.data = DataSplit(fidelity, self.frame, data_penalty)
+            self.data = self._split_data(self.frame)
 
         self.splits: list[Split] = []
         self.stiffness = self._add_regularizer()
         if problem.penalty.box or self.frame.has_margin:
             # A PSF step would mistake a stray boundary for an error of the PSF, so then it is held firmly.
             least = 1e-4 if problem.psf_weight is None or not self.frame.overhangs else 0.05
-            rho = self.gain * _BOX_PENALTY * relative.clamp_min(least).sqrt()
+            rho = self.gain * _BOX_PENALTY * (self.rho / self.gain).clamp_min(least).sqrt()
             for split in FeasibleSplit.all(problem.penalty.box, self.frame, rho):
                 self.splits.append(split)
                 self.stiffness = self.stiffness + rho
+        self.ratios = [split.rho / self.splits[0].rho for split in self.splits[1:]]
+
+    def _split_data(self, frame: Frame) -> DataSplit:
+        rho = _DATA_PENALTY * (self.rho / self.gain).sqrt()
+        return DataSplit(self.problem.fidelity, frame, rho.clamp(1e-3, 1))
 
     def _default_penalty(self) -> Tensor:
         """For a norm, the penalty that makes its shrinkage a fixed share of the image's contrast."""
@@ -96,13 +100,15 @@ class ImageStep:
             return 0.03 * self.gain
         rho = problem.mean_weight
         if degree == 1:
-            data, axes = problem.filled(), space(problem.ndim + 1)
+            data, axes = self.filled, space(problem.ndim + 1)
             mean = data.mean(axes, keepdim=True)
             spread = torch.linalg.vector_norm(data - mean, dim=axes, keepdim=True)
             variance = spread**2 / math.prod(data.shape[axes[0] :])
-            contrast = root((variance + 1e-6 * mean * mean) / self.gain)
-            rho = torch.minimum(_NORM_PENALTY * rho / contrast.clamp_min(tiny(data) ** 0.5), 1e3 * self.gain)
-        return rho + 1e-7 * self.gain
+            contrast = (
+                (torch.addcmul(variance, mean, mean, value=1e-6) / self.gain).clamp_min(tiny(data)).sqrt()
+            )
+            rho = torch.minimum(_NORM_PENALTY * rho / contrast, 1e3 * self.gain)
+        return torch.add(rho, self.gain, alpha=1e-7)
 
     def _add_regularizer(self) -> Tensor:
         """Split the regularizer off, unless the linear solve can take it. Returns its part of that solve."""
@@ -135,15 +141,17 @@ class ImageStep:
                 blur = plan.spectrum
             else:
                 blur = root(plan.majorant() if isinstance(plan, VaryingPlan) else plan.peak_power())
-            share, source = self.data.rho, self.data.rho
         else:
             assert plan.diagonal is not None
-            blur, share, source = plan.diagonal.eigenvalues, self.gain.new_ones(()), self.data
-        # The floor gives the solution of least norm where nothing sees a frequency.
-        stiffness = self.stiffness + 1e-14 * self.gain
+            blur = plan.diagonal.eigenvalues
         response, adjoint = plan.memo(self.transform, lambda: (power(blur), blur.conj().resolve_conj()))
-        inverse = torch.addcmul(stiffness, response, share)
-        inverse = inverse.reciprocal().to(blur.dtype)  # Products of real and complex tensors are slow.
+        # The floor gives the solution of least norm where nothing sees a frequency.
+        stiffness = torch.add(self.stiffness, self.gain, alpha=1e-14)
+        if isinstance(self.data, DataSplit):
+            source, normal = self.data.rho, torch.addcmul(stiffness, response, self.data.rho)
+        else:
+            source, normal = self.data, stiffness + response
+        inverse = normal.reciprocal().to(blur.dtype)  # Products of real and complex tensors are slow.
         pull = self.splits[0].rho if self.splits else 0.0
         return System(plan, blur, adjoint * inverse * source, pull * inverse)
 
@@ -163,7 +171,7 @@ class ImageStep:
         gain = self.gain.sqrt()
         if self.problem.psf_weight is not None:
             gain = torch.where((gain > 0.5) & (gain < 2), 1.0, gain)
-        return self.problem.guess() / gain
+        return self.problem.plan.guess(self.filled) / gain
 
     def start(self, x: Tensor) -> State:
         frame, keep = self.frame, 1 - self.relaxation
@@ -189,12 +197,12 @@ class ImageStep:
         return state
 
     def __call__(self, state: State, system: System) -> State:
-        new, pull, fused = dict(state), None, self.problem.penalty.fused
+        new, pulls, fused = dict(state), [], self.problem.penalty.fused
         for split in self.splits:
-            new[split.name], own, new["dual"] = split.update(
+            new[split.name], pull, new["dual"] = split.update(
                 state["image"], state[split.name], new["dual"], self.relaxation, fused
             )
-            pull = own if pull is None else torch.addcmul(pull, own, split.rho / self.splits[0].rho)
+            pulls.append(pull)
         spectrum = system.from_data
         if isinstance(self.data, DataSplit):
             new["data"], target, fitted = self.data.update(
@@ -202,8 +210,12 @@ class ImageStep:
             )
             if "fitted" in state:
                 new["fitted"] = fitted
-            spectrum = spectrum * self._aim(system, target, state)
-        if pull is not None:
+            aim = self._aim(system, target, state)
+            spectrum = torch.mul(spectrum, aim, out=spare(aim, spectrum))
+        if pulls:
+            pull = pulls[0]
+            for other, ratio in zip(pulls[1:], self.ratios, strict=True):
+                pull = torch.addcmul(pull, other, ratio, out=spare(other, pull, ratio))
             pulled = self.transform.forward(pull)
             spectrum = torch.addcmul(
                 spectrum, system.from_splits, pulled, out=spare(pulled, spectrum, system.from_splits)

@@ -4,6 +4,7 @@ A split keeps one variable, s = z + u, from which its copy z of Lx and its scale
 u is what the proximal map of g takes away from s. This is the Douglas-Rachford form of ADMM.
 """
 
+import math
 from abc import ABC, abstractmethod
 from copy import copy
 
@@ -67,12 +68,13 @@ class DataSplit(Split):
         if not isinstance(fidelity, Likelihood):
             seen = rho.new_ones(()) if fidelity.seen is None else fidelity.seen
             seen = frame.place_output(seen.expand(*seen.shape[: -len(frame.grid)], *frame.out_shape))
-            self.data, self.share = frame.place_output(fidelity.data), seen / (seen + rho)
+            self.share = seen / (seen + rho)
+            self.offset = frame.place_output(-fidelity.data) * self.share
 
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """For a likelihood, `dual` is the last z."""
         if not isinstance(self.fidelity, Likelihood):
-            return (s - self.data) * self.share, dual
+            return torch.addcmul(self.offset, s, self.share), dual
         seen = self.frame.output(s)
         z = self.fidelity.prox(seen, self.step, dual)
         return self.frame.place_output(seen - z), z
@@ -144,6 +146,8 @@ class FeasibleSplit(Split):
     def __init__(self, box: Box, frame: Frame, rho: Tensor, tied: bool) -> None:
         self.box, self.frame, self.rho, self.tied = box, frame, rho, tied
         self.name = "feasible" if tied else "bounded"
+        if not tied and frame.grid != frame.shape:
+            self.box = Box(_on_grid(box.lower, frame, -math.inf), _on_grid(box.upper, frame, math.inf))
 
     @staticmethod
     def all(box: Box, frame: Frame, rho: Tensor) -> list["FeasibleSplit"]:
@@ -155,8 +159,15 @@ class FeasibleSplit(Split):
     def excess(self, s: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         if self.tied:
             return s - self.frame.extend(self.box.project(self.frame.nearest(s))), dual
-        image = self.frame.image(s)
-        return self.frame.place_image(image - self.box.project(image)), dual
+        return s - self.box.project(s), dual
+
+
+def _on_grid(bound: Tensor | None, frame: Frame, beyond: float) -> Tensor | None:
+    """A bound on the image, which is `beyond` on the rest of the grid."""
+    if bound is None:
+        return None
+    inside = bound.new_ones(frame.shape)
+    return torch.where(frame.place_image(inside) > 0, frame.place_image(bound * inside), beyond)
 
 
 def counted_differences(frame: Frame, like: Tensor, last: bool) -> Tensor:

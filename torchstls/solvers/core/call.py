@@ -1,5 +1,6 @@
 """A call of a solver: checked, taken apart into problems of a standard form, and put together again."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -73,13 +74,13 @@ class Call:
             self.result_shape = _image_shape(blur, data, terms.initial, ndim)
         self.data_shape, self.data = tuple(data.shape), with_rank(data.to(dtype or data.dtype), ndim + 2)
         self.shape = (1,) * (ndim + 2 - len(self.result_shape)) + self.result_shape
+        self.black = self.data.new_zeros(()).expand(self.shape)
         self.noise = None if terms.noise is None else as_model(terms.noise, ndim)
 
     def problems(self, regularizer: nn.Module, *, splits: bool, diagonal: bool) -> Iterator[Problem]:
         """The whole batch or, if the solver `splits` and that is faster, a few rows of it at a time."""
         data, terms, ndim = self.data, self.terms, self.ndim
-        like = data.new_zeros(()).expand(self.shape)
-        weight = as_weight(terms.weight_name, self._weight_on_image(), like, ndim)
+        weight = as_weight(terms.weight_name, self._weight_on_image(), self.black, ndim)
         psf_weight = None if self.trusted else per_problem("psf_weight", terms.psf_weight, data, ndim)
         initial = None if terms.initial is None else fitted("initial", terms.initial, self.shape, data)
         box = [None if side is None else fitted("a bound", side, self.shape, data) for side in terms.bounds]
@@ -96,7 +97,8 @@ class Call:
     def _problem(self, regularizer: nn.Module, rows: slice | None, diagonal: bool, *tensors: Any) -> Problem:
         data, seen, weight, psf_weight, initial, lower, upper = tensors
         ndim, shape = self.ndim, (len(data), *self.shape[1:])
-        like, term = data.new_zeros(()).expand(shape), fidelity(data, seen, self.noise, ndim)
+        like = self.black if rows is None else self.black[rows]
+        term = fidelity(data, seen, self.noise, ndim)
         plan = self._plan(data, like, rows, diagonal)
         if psf_weight is not None and not plan.correctable:
             raise ValueError(UNCORRECTABLE)
@@ -117,7 +119,7 @@ class Call:
         )
         checks += [psf_weight > 0] if isinstance(terms.psf_weight, Tensor) else []
         checks += [(lower <= upper).all(axes, True)] if lower is not None and upper is not None else []
-        posed = torch.stack(torch.broadcast_tensors(*checks)).all(0) if checks else None
+        posed = functools.reduce(torch.logical_and, checks) if checks else None
         if term.precision is not None:
             weight = weight / term.precision
         if psf_weight is not None:  # An infinite entry must trust the PSF, and leave its products finite.
@@ -145,10 +147,11 @@ class Call:
         """A floating mask hides each pixel by its value, from 0 to 1."""
         if self.terms.mask is None:
             return None
-        mask = fitted(
-            "mask", torch.as_tensor(self.terms.mask, device=self.data.device), self.data.shape, self.data
-        )
-        return 1 - torch.where(mask < 0, 1, mask.nan_to_num(1)).clamp_max(1)
+        given = torch.as_tensor(self.terms.mask, device=self.data.device)
+        mask = fitted("mask", given, self.data.shape, self.data)
+        if given.dtype != torch.bool:
+            mask = torch.where(mask < 0, 1, mask.nan_to_num(1)).clamp_max(1)
+        return 1 - mask
 
     def present(self, *pieces: Solution) -> Solution:
         """Join solutions, and give them the shapes and type that the caller's arguments had."""

@@ -121,31 +121,31 @@ class IterativeSolver(Solver):
     def _solve(self, problem: Problem, call: Call) -> Solution:
         iteration = self._at(problem, 0)
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
-        count, active, all_active = problem.each(0, torch.long), problem.each(True, torch.bool), True
+        settled, finished = problem.each(False, torch.bool), 0
+        idle = problem.each(0, torch.long)  # The steps that each problem has sat out.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not implicit):
             state = iteration.start()
             for k in range(self.iterations):
                 iteration = iteration if self.schedule is None or k == 0 else self._at(problem, k)
                 new = self._step(iteration, state, k)
-                if not all_active:
-                    new = {key: torch.where(active, value, state[key]) for key, value in new.items()}
-                count = count + active
+                if finished:
+                    new = {key: torch.where(settled, state[key], value) for key, value in new.items()}
                 if self.tol > 0:
+                    idle = idle + settled
                     with torch.no_grad():
-                        active = active & ~(iteration.change(state, new) <= self.tol)
-                    remaining = _count(active)
-                    all_active = remaining == active.numel()
+                        settled = settled | (iteration.change(state, new) <= self.tol)
+                    finished = _count(settled)
                 state = new
                 if self.callback is not None:
-                    self.callback(call.present(iteration.solution(state, count, ~active)))
-                if self.tol > 0 and remaining == 0:
+                    self.callback(call.present(iteration.solution(state, k + 1 - idle, settled)))
+                if self.tol > 0 and finished == settled.numel():
                     break
         if implicit and self.fused:  # A compiled kernel goes backward only once, and we need many passes.
             problem.penalty.fused = False
             iteration = self._at(problem, 0)
         if implicit:
             state = attach_gradient(iteration, state, k + 1, self.tol)
-        return iteration.solution(state, count, ~active)
+        return iteration.solution(state, k + 1 - idle, settled)
 
     def _at(self, problem: Problem, k: int) -> Iteration:
         if self.schedule is None:

@@ -1,5 +1,6 @@
 """One batch of problems, in the form that every solver works on."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -85,7 +86,7 @@ class Problem:
     ) -> Solution:
         """A result, on the caller's scale. A degenerate problem has not converged, however still it lies."""
         is_seen = (self.plan.peak_power() > tiny(objective)) | (objective == 0)
-        converged = settled & objective.isfinite() & is_seen
+        converged = settled & (objective.abs() < math.inf) & is_seen
         weight, precision = self.mean(weight).expand_as(count), self.fidelity.precision
         if precision is not None:
             objective, weight = objective * precision, weight * precision
