@@ -30,6 +30,9 @@ CALLS = {
     "own operator": lambda b, psf: ts.ADMM(0.1, **STEPS)(b, torch.nn.Sequential(ts.ZeroBlur(psf))),
     "GaussNewton": lambda b, psf: ts.GaussNewton(0.1, 20.0, **STEPS)(b, ts.ZeroBlur(psf)),
     "RichardsonLucy": lambda b, psf: ts.RichardsonLucy(3, accelerated=True)(b, ts.ValidBlur(psf)),
+    "RichardsonLucy for sources": lambda b, psf: ts.RichardsonLucy(
+        3, accelerated=True, background="auto", scales=(0, 1), sparsity=1
+    )(b, ts.ValidBlur(psf), iterations=torch.tensor([1, 3])),
 }
 
 

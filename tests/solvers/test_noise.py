@@ -187,9 +187,7 @@ def test_no_result_depends_on_a_batch_mate_or_on_the_gradient_mode(solver, name)
     assert_close(together.image[0, 0], method(b, blur, noise=noise).image)
 
 
-@pytest.mark.parametrize(
-    "solver", [ts.Tikhonov(0.1), ts.CSTLS(1.0), ts.GaussNewton(0.1), ts.RichardsonLucy()]
-)
+@pytest.mark.parametrize("solver", [ts.Tikhonov(0.1), ts.CSTLS(1.0), ts.GaussNewton(0.1)])
 @pytest.mark.parametrize("noise", [Robust(Poisson()), Gaussian(torch.ones(6, 5))])
 def test_a_solver_that_cannot_take_a_model_names_one_that_can(solver, noise):
     blur, b, _, _ = small_problem("periodic")

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.linalg
 import skimage
 import torch
 from torch.testing import assert_close
@@ -84,3 +85,104 @@ def test_no_light_gives_black(level):
 def test_a_blur_with_negative_entries_is_refused():
     with pytest.raises(ValueError, match="no negative entries"):
         ts.RichardsonLucy()(rand(8, 8), ts.AntireflexiveBlur(rand(3, 3)))
+
+
+def test_correlated_noise_and_operators_without_a_psf_are_refused_by_name():
+    blur = ts.ZeroBlur(peaked(3, 3))
+    with pytest.raises(ValueError, match="use ADMM"):
+        ts.RichardsonLucy()(rand(8, 8), blur, noise=ts.noise.Correlated(peaked(3, 3)))
+    with pytest.raises(ValueError, match="need a blur"):
+        ts.RichardsonLucy(background="auto")(rand(8, 8), torch.nn.Sequential(blur))
+
+
+def lines(count=1, flux=3000.0):
+    """A blur, and signals of 256 samples that are dark but for three lines."""
+    scene = torch.zeros(count, 1, 256, dtype=torch.float64)
+    scene[..., [60, 130, 200]] = flux
+    return ts.ReflexiveBlur(ts.psf.gaussian(3.0, ndim=1).double(), ndim=1), scene
+
+
+@pytest.mark.parametrize("kind", [ts.PeriodicBlur, ts.ZeroBlur])
+def test_layers_take_the_classical_steps_of_a_wider_matrix(kind):
+    blur = kind(peaked(5), ndim=1)
+    grid = 12 if kind is ts.PeriodicBlur else 16
+    second = 2 * np.eye(grid) - np.roll(np.eye(grid), 1, 0) - np.roll(np.eye(grid), -1, 0)
+    sieves = np.hstack([scipy.linalg.expm(-(scale**2) / 2 * second)[:12] for scale in (1.5, 3.0)])
+    a, b, x = blur.dense((12,)).numpy() @ sieves, 1 + rand(12), np.ones(2 * grid)
+    for _ in range(8):
+        x = x * (a.T @ (b.numpy() / (a @ x))) / a.sum(0)
+    assert_close(ts.RichardsonLucy(8, scales=(1.5, 3.0))(b, blur).image.numpy(), sieves @ x)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_background_is_found_and_stays_in_the_image(sign):
+    (blur, scene), sky = lines(), torch.linspace(-40, -20, 256)
+    data = blur(sky + sign * scene) + torch.randn(scene.shape)
+    solver = ts.RichardsonLucy(60, accelerated=True, background="auto", absorption=sign < 0)
+    found = sign * (solver(data, blur, noise=ts.noise.Gaussian(1.0)).image - sky)[0, 0]
+    assert found.min() > -5
+    assert found[129:132].sum() == pytest.approx(3000, rel=0.03)
+
+
+def test_the_background_keeps_to_its_limit():
+    blur, scene = lines()
+    data, noise = blur(scene) + torch.randn(scene.shape), ts.noise.Gaussian(1.0)
+    assert ts.RichardsonLucy(background="auto")(data, blur, noise=noise).image.min() < 0
+    assert ts.RichardsonLucy(background="auto", background_limit=0)(data, blur, noise=noise).image.min() >= 0
+
+
+def test_sparsity_removes_noise_and_keeps_flux():
+    blur, scene = lines(8)
+    data = torch.poisson(blur(scene) + 100)
+    plain, sparse = (
+        ts.RichardsonLucy(100, accelerated=True, background=100, sparsity=level)(data, blur).image
+        for level in (0, 3)
+    )
+    assert sparse[..., 80:110].sum() < 0.1 * plain[..., 80:110].sum()
+    assert sparse[..., 125:136].sum() == pytest.approx(8 * 3000, rel=0.05)
+
+
+def test_a_noise_map_discounts_noisy_pixels():
+    blur, scene = lines(8, 300.0)
+    sigma = torch.where(rand(256) < 0.3, 30.0, 1.0)
+    data = blur(scene) + sigma * torch.randn(scene.shape)
+    solver = ts.RichardsonLucy(40, accelerated=True)
+    told, flat = (solver(data, blur, noise=ts.noise.Gaussian(s)).image for s in (sigma, 16.0))
+    assert blur(told - scene).norm() < 0.3 * blur(flat - scene).norm()
+
+
+def test_each_problem_takes_its_own_number_of_steps():
+    blur, scene = lines(3)
+    data, steps = torch.poisson(blur(scene) + 9), torch.tensor([7, 1, 4])
+    options = {"accelerated": True, "background": "auto", "scales": (0, 2), "sparsity": (2, 0)}
+    found = ts.RichardsonLucy(50, **options)(data, blur, iterations=steps)
+    assert found.iterations.tolist() == steps.tolist()
+    for b, k, image in zip(data, steps, found.image, strict=True):
+        assert_close(image, ts.RichardsonLucy(int(k), **options)(b, blur).image)
+
+
+def test_held_out_pixels_find_a_good_step_for_each_problem_alone():
+    blur = ts.PeriodicBlur(ts.psf.gaussian(2.0).double())
+    texture = ts.PeriodicBlur(ts.psf.gaussian(1.2).double())(rand(64, 64) ** 20)
+    scene = texture * torch.tensor([100.0, 1e5]).view(2, 1, 1, 1)
+    data, hidden, errors = torch.poisson(blur(scene)), rand(64, 64) < 0.1, []
+    solver = ts.RichardsonLucy(80, accelerated=True)
+    found = solver(data, blur, held_out=hidden)
+    assert found.iterations[1] > 2 * found.iterations[0]
+    assert_close(found.image, solver(data, blur, mask=hidden, iterations=found.iterations).image)
+    assert_close(found.image[0], solver(data[0], blur, held_out=hidden).image)
+
+    solver.callback = lambda step: errors.append((step.image - scene).flatten(1).norm(dim=1))
+    solver(data, blur, mask=hidden)
+    assert ((found.image - scene).flatten(1).norm(dim=1) < 1.1 * torch.stack(errors).amin(0)).all()
+    errors.clear()
+    solver(data[:1], blur, held_out=hidden)
+    assert len(errors) < 30
+
+
+def test_gradients_through_layers_and_a_found_background():
+    def solve(b, psf):
+        solver = ts.RichardsonLucy(3, accelerated=True, background="auto", scales=(0, 1), sparsity=1)
+        return [solver(b, ts.ValidBlur(psf, ndim=1), noise=ts.noise.Poisson(0.1, read=0.2)).image]
+
+    check_each(solve, {"b": 1 + rand(2, 1, 9), "psf": peaked(3)})

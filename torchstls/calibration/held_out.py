@@ -1,6 +1,5 @@
 """The judge between models: hide some pixels, solve, and see how well the blurred result predicts them."""
 
-import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, is_free_to_read, space, tiny
+from torchstls._tensors import Shape, constant, space, tiny
 from torchstls.calibration import priors, survey
 from torchstls.calibration.measure import Measured
 from torchstls.calibration.noise import Noise
@@ -37,11 +36,6 @@ _SETTLED = 36
 """What total variation needs in a stack before it can be compared with another prior."""
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
 """By the number of axes. A step costs more with each, and the last steps gain little."""
-_PROGRESS, _PATIENCE = 1e-3, 8
-"""The search for the best step goes on a quarter as far again, and so many steps, after the loss last fell by
-this share."""
-_READ_EVERY = 24
-"""It waits for a device this often, to see whether it may end."""
 
 
 class Gain(NamedTuple):
@@ -122,25 +116,11 @@ class Trial:
         return self.losses(task.plan.apply(image))
 
     def by_sources(self, psfs: Tensor, name: str) -> tuple[Tensor, Tensor]:
-        """The losses at the best step, and that step.
-
-        A candidate that makes no progress rests, so the loop's end, which waits for all, changes nothing.
-        """
-        solver, most = priors.multiscale(self.under(psfs), name), _MOST_STEPS[self.task.ndim]
-        steps = (solver.prediction(expected) for _, expected in solver.steps())
-        best = self.losses(next(steps))
-        least, at = self.mean(best), torch.ones_like(self.mean(best))
-        mark, since = least, at
-        for count, prediction in enumerate(itertools.islice(steps, most - 1), 2):
-            losses, is_awake = self.losses(prediction), count < 1.25 * since + _PATIENCE
-            improves = is_awake & ((mean := self.mean(losses)) < least)
-            best, at = torch.where(improves[..., None], losses, best), torch.where(improves, count, at)
-            least = torch.where(improves, mean, least)
-            gains = least < (1 - _PROGRESS) * mark
-            mark, since = torch.where(gains, least, mark), torch.where(gains, count, since)
-            if (is_free_to_read(is_awake) or count % _READ_EVERY == 0) and not is_awake.any():
-                break
-        return best, at
+        """The losses at the best step, and that step."""
+        task, hidden = self.under(psfs), self.judged.repeat_interleave(psfs.shape[1], 0)
+        data = replace(task, seen=task.seen | hidden)
+        found = priors.sources(data, name, _MOST_STEPS[task.ndim], held_out=hidden)
+        return self.losses(task.plan.apply(found.image)), found.iterations.view(psfs.shape[:2])
 
 
 def trial_on(

@@ -3,7 +3,6 @@
 Calibration tries them on held-out pixels, and restoration applies the one that won.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +23,8 @@ from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
 from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.highlights import Lamps
-from torchstls.solvers.multiscale import Multiscale, Sources
+from torchstls.solvers.richardson_lucy import RichardsonLucy
+from torchstls.solvers.solution import Solution
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
 
@@ -35,13 +35,13 @@ BLURS: dict[str, Callable[..., Blur]] = {
     "antireflexive": AntireflexiveBlur,
     "zero": ZeroBlur,
 }
-SOURCES = {
+SOURCES: dict[str, dict[str, Any]] = {
     # Points, on light that is smooth over a few pixels and over many. Noise passes two deviations rarely.
-    "points": Sources((0.0, 2.0, 8.0), (2.0, 2.0, 0.0)),
+    "points": {"scales": (0.0, 2.0, 8.0), "sparsity": (2.0, 2.0, 0.0)},
     # Any light, whose detail is no finer than about a pixel.
-    "emission": Sources((0.7,), (0.0,)),
-    "sharp emission": Sources((0.0,), (0.0,)),
-    "absorption": Sources((0.7,), (0.0,), sign=-1),
+    "emission": {"scales": (0.7,)},
+    "sharp emission": {},
+    "absorption": {"scales": (0.7,), "absorption": True},
 }
 _GRID_ERROR = 0.01
 """The components of a grid leave this relative error, which is less than interpolation between its PSFs
@@ -159,19 +159,13 @@ def learned(
     return network(task.data, task.blur, noise=task.wrapped(model), mask=~task.seen, **options).image
 
 
-def multiscale(task: Task, name: str) -> Multiscale:
-    sources, clipped = SOURCES[name], task.data >= task.noise.high if task.clipped else None
-    limit = task.bounds[sources.sign < 0]
-    assert limit is None or isinstance(limit, Tensor)
-    return Multiscale(
-        task.data, task.plan, task.seen, sources, task.variance, task.noise.gain, limit, clipped
-    )
-
-
-def sources(task: Task, name: str, steps: list[int]) -> Tensor:
-    """Each part after its own number of steps."""
-    solver = multiscale(task, name)
-    last, counts = solver.light, torch.tensor(steps, device=task.data.device).view(-1, *[1] * (task.ndim + 1))
-    for count, (light, _) in enumerate(itertools.islice(solver.steps(), max(steps)), 1):
-        last = torch.where(counts == count, light, last) if count in steps else last
-    return solver.image(last)
+def sources(task: Task, name: str, most: int, **stopping: Tensor) -> Solution:
+    """At most so many steps. `stopping` is the `held_out` or the `iterations` of `RichardsonLucy`."""
+    options = SOURCES[name]
+    limit = task.bounds[options.get("absorption", False)]
+    solver = RichardsonLucy(most, accelerated=True, background="auto", background_limit=limit, **options)
+    noise = task.noise.model(photons=True, coloured=False, joint=False, clipped=False)
+    noise = noise if task.deviation is None else Gaussian(task.variance.sqrt())
+    noise = Clipped(noise, task.noise.high) if task.clipped else noise
+    blur = replace(task, boundary="reflexive").blur if task.boundary == "antireflexive" else task.blur
+    return solver(task.data, blur, noise=noise, mask=~task.seen, **stopping)

@@ -106,7 +106,9 @@ class Method:
     def _solve(self, task: Task, choices: Sequence[Choice], palette: Tensor | None) -> Tensor:
         first, effort = choices[0], self.settings.effort
         if first.prior in priors.SOURCES:
-            return priors.sources(task, first.prior, [choice.steps for choice in choices])
+            steps = [choice.steps for choice in choices]
+            each = torch.tensor(steps, device=task.data.device)
+            return priors.sources(task, first.prior, max(steps), iterations=each).image
         channels = task.data.shape[1]
         task = task if first.joint else _apart(task)
         if first.prior == "tv":

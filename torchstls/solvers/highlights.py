@@ -7,23 +7,29 @@ No lamp fits if the PSF is rough, or if a camera's tone curve has bent the light
 there the glare is only eroded, which is less sharp but can neither ring nor change a colour much.
 """
 
-import itertools
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import root, space, tiny
+from torchstls._tensors import Shape, root, space, tiny
+from torchstls.noise import Clipped, Gaussian
+from torchstls.operators.base import Operator
 from torchstls.operators.convolution import BlurPlan
-from torchstls.solvers.multiscale import Multiscale, Sources
+from torchstls.solvers.richardson_lucy import RichardsonLucy
+from torchstls.solvers.richardson_lucy.counts import envelope
+from torchstls.solvers.richardson_lucy.counts import flux as flux_of
 from torchstls.transforms.pyramid import enlarged, inpainted, shrunk, windows
 
-_STEPS = 40
+_STEPS = 28
 """Enough to place the light of the lamps. Their shapes need not settle."""
 _LAMP = 1.5
 """Light above this many times the range from the floor to white is a lamp. The rings round one stay lower."""
 _GLARE = 0.05
 """Where the lamps give more than this share of that range, their errors outweigh the rest of the data."""
-_UNSETTLED = 0.01
+_UNSETTLED = 0.004
 """The steps leave a misfit of about this share of the range, even with the right PSF and no noise."""
 _DOUBT = (1.0, 1.6)
 """The misfit, over what the noise and the steps leave, at which doubt begins and at which it is complete."""
@@ -44,30 +50,33 @@ class Lamps:
     def __init__(self, data: Tensor, seen: Tensor, plan: BlurPlan, variance: Tensor, high: Tensor) -> None:
         self.plan, self.ndim, clipped = plan, len(plan.shape), (data >= high) & seen
         self.cover = plan.adjoint(torch.ones_like(data)).clamp_min(1e-3)
-        solver = Multiscale(
-            data, plan, seen, Sources((0.0,), (0.0,)), variance, data.new_zeros(()), clipped=clipped
-        )
-        light, expected = next(itertools.islice(solver.steps(), _STEPS - 1, None))
-        floor = plan.apply(solver.floor)
+        if plan.frame.boundary == "antireflexive":  # Light cannot be turned negative.
+            plan = copy(plan)
+            plan.frame = replace(plan.frame, boundary="reflexive")
+        solver = RichardsonLucy(_STEPS, accelerated=True, background="auto")
+        image = solver(data, _Planned(plan), noise=Clipped(Gaussian(root(variance)), high), mask=~seen).image
+        flux = flux_of(plan)
+        pedestal = plan.guess(envelope(inpainted(data, seen, self.ndim), plan.frame.tap_shape)[0]) / flux
+        floor = plan.apply(pedestal)
         excess = inpainted(data, seen, self.ndim) - floor
         span = (torch.where(high.isfinite(), high, floor) - floor).relu()
         widest = span.amax(-self.ndim - 1, keepdim=True)  # A channel that is not clipped has no range.
 
         is_night = _ramp(self._mean(excess < _SHADE * widest, *_FAR), *_NIGHT)
-        lamps = (solver.image(light) - solver.floor - _LAMP * plan.guess(span) / solver.flux).relu()
+        lamps = (image - pedestal - _LAMP * plan.guess(span) / flux).relu()
         self.light = lamps * plan.guess(is_night) * high.isfinite()
         glare = plan.apply(self.light)
         is_lost = (glare > _GLARE * span) & (glare > variance.sqrt())
 
-        residual = (floor + excess - solver.prediction(expected)) * seen
+        residual = (floor + excess - plan.apply(image)) * seen
         squares = self._mean(torch.where(clipped, residual.relu(), residual).square(), *_NEAR)
         usual = self._mean(variance + (_UNSETTLED * span).square(), *_NEAR)
         shoulder = self._mean((excess > (1 - _SHOULDER) * span) & high.isfinite(), *_NEAR)
-        is_near = _ramp(plan.apply(self._where_lit(shoulder)) / solver.flux, 0, 0.01)
+        is_near = _ramp(plan.apply(self._where_lit(shoulder)) / flux, 0, 0.01)
         doubt = _ramp(root(squares / (usual + tiny(data))), *_DOUBT) * is_near * is_night
 
         self.doubt = _ramp(self._where_lit(doubt), 0, 1 / 3)
-        self.eroded = solver.floor + self._eroded(excess, _DARK * widest + root(variance)) / solver.flux
+        self.eroded = pedestal + self._eroded(excess, _DARK * widest + root(variance)) / flux
         self.data, self.seen = torch.where(clipped, data, data - glare), seen & ~is_lost & (doubt < 0.5)
 
     def added_to(self, x: Tensor) -> Tensor:
@@ -92,3 +101,20 @@ class Lamps:
 
 def _ramp(x: Tensor, start: float, end: float) -> Tensor:
     return ((x - start) / (end - start)).clamp(0, 1)
+
+
+class _Planned(Operator):
+    """A plan as the operator that a solver takes."""
+
+    def __init__(self, plan: BlurPlan) -> None:
+        super().__init__()
+        self.fixed, self.ndim = plan, len(plan.shape)
+
+    def _taps(self) -> Tensor:
+        return self.fixed.psf
+
+    def _plan(self, taps: Tensor, shape: Shape) -> BlurPlan:
+        return self.fixed
+
+    def input_shape(self, output_shape: Sequence[int]) -> Shape:
+        return self.fixed.shape

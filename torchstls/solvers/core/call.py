@@ -84,7 +84,7 @@ class Call:
         psf_weight = None if self.trusted else per_problem("psf_weight", terms.psf_weight, data, ndim)
         initial = None if terms.initial is None else fitted("initial", terms.initial, self.shape, data)
         box = [None if side is None else fitted("a bound", side, self.shape, data) for side in terms.bounds]
-        tensors = [data, self._seen(), weight, psf_weight, initial, *box]
+        tensors = [data, self.valid(), weight, psf_weight, initial, *box]
 
         count = max(_CACHED_PIXELS // math.prod(data.shape[1:]), 1)
         splits = (
@@ -143,7 +143,7 @@ class Call:
             return weight
         return self._plan(self.data, self.data, None, False).guess(weight)
 
-    def _seen(self) -> Tensor | None:
+    def valid(self) -> Tensor | None:
         """A floating mask hides each pixel by its value, from 0 to 1."""
         if self.terms.mask is None:
             return None

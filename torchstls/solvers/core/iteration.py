@@ -59,6 +59,10 @@ class Iteration(ABC):
         state = {"image": x, "dual": self.problem.penalty.start(x)}
         return state if self.correction is None else {**state, "correction": self.correction.zeros()}
 
+    def is_finished(self, state: State, k: int) -> bool:
+        """Whether the loop may end after `k` steps, by a rule of the method's own."""
+        return False
+
     def image(self, state: State) -> Tensor:
         return state["image"]
 

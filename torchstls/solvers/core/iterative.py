@@ -108,18 +108,23 @@ class IterativeSolver(Solver):
     ) -> Solution:
         """Solve under this `noise`, from the image `initial` if given, ignoring `b` where `mask` is true."""
         weights = either(weight, self.weight), either(psf_weight, self.psf_weight)
+        return self._guarded(b, blur, Terms(*weights, noise, mask, initial, (self.lower, self.upper)))
+
+    def _guarded(self, b: Tensor, blur: nn.Module, terms: Terms) -> Solution:
         run = self._run
         if torch.compiler.is_exporting() and self.tol > 0:
             raise RuntimeError(_UNREADABLE)
         if torch.compiler.is_compiling() and (self.tol > 0 or self.gradient == "implicit"):
             run = torch.compiler.disable(run)  # A graph cannot hold a loop whose length depends on values.
-        return run(b, blur, Terms(*weights, noise, mask, initial, (self.lower, self.upper)))
+        return run(b, blur, terms)
 
     def _can_split(self) -> bool:
         return self.callback is None and super()._can_split()
 
     def _solve(self, problem: Problem, call: Call) -> Solution:
-        iteration = self._at(problem, 0)
+        return self._loop(self._at(problem, 0), problem, call)
+
+    def _loop(self, iteration: Iteration, problem: Problem, call: Call) -> Solution:
         implicit = self.gradient == "implicit" and torch.is_grad_enabled()
         settled, finished = problem.each(False, torch.bool), 0
         idle = problem.each(0, torch.long)  # The steps that each problem has sat out.
@@ -138,7 +143,7 @@ class IterativeSolver(Solver):
                 state = new
                 if self.callback is not None:
                     self.callback(call.present(iteration.solution(state, k + 1 - idle, settled)))
-                if self.tol > 0 and finished == settled.numel():
+                if (self.tol > 0 and finished == settled.numel()) or iteration.is_finished(state, k + 1):
                     break
         if implicit and self.fused:  # A compiled kernel goes backward only once, and we need many passes.
             problem.penalty.fused = False

@@ -1,0 +1,120 @@
+"""What the light is made of: layers that are smooth on given scales, and that may have to be sparse."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import root, space
+from torchstls.operators.convolution import BlurPlan, ConvolutionPlan
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.richardson_lucy.counts import Counts, Observation, flux
+from torchstls.transforms.fft import irfft
+from torchstls.transforms.padding import extend
+from torchstls.transforms.pyramid import softened
+
+_DETECTED = 5.0
+"""A source of this many deviations pays half the penalty, and a bright one none."""
+
+
+class Layers:
+    """The classical case: one layer, which is the scene itself."""
+
+    scales: tuple[float, ...] = (0.0,)
+    sieves: Tensor | float = 1.0
+
+    def __init__(self, problem: Problem) -> None:
+        self.plan, self.data = problem.plan, problem.data
+
+    def apply(self, light: Tensor) -> Tensor:
+        return self.plan.apply(light)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.plan.adjoint(y)
+
+    def scene(self, light: Tensor) -> Tensor:
+        return light
+
+    def placed(self, x: Tensor) -> Tensor:
+        """An image, on the grid of the layers."""
+        return x
+
+    def each(self, values: tuple[float, ...]) -> Tensor:
+        """One number for each layer."""
+        return self.data.new_full((), values[0])
+
+    def pooled(self, light: Tensor) -> Tensor:
+        """The light, as a mean over at least three pixels along each axis."""
+        return softened(light, len(self.plan.shape))
+
+
+class Sieves(Layers):
+    """The scene is a sum of layers, each smoothed by a Gaussian (the sieves of Snyder and Miller, 1985).
+
+    They are stacked in front, and lie on the periodic grid of the blur.
+    """
+
+    plan: BlurPlan
+    sieves: Tensor
+
+    def __init__(self, problem: Problem, scales: tuple[float, ...]) -> None:
+        super().__init__(problem)
+        self.scales, self.frame, self.fourier = scales, self.plan.frame, self.plan.fourier
+        self.sieves = torch.exp(-self.each(scales).square() * self.fourier.roughness(self.data) / 2)
+        self.filters = self.sieves.to(self.data.dtype.to_complex())  # Mixed products are slow.
+        self.transfer = None
+        if isinstance(self.plan, ConvolutionPlan) and not self.frame.has_margin:  # Sieve and blur are one.
+            self.transfer = self.filters * self.plan.spectrum, self.filters * self.plan.conjugate
+
+    def apply(self, light: Tensor) -> Tensor:
+        if self.transfer is None:
+            return self.plan.apply(self.scene(light))
+        return self.frame.output(self._summed(light, self.transfer[0]))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.transfer is None:
+            return self.fourier.filter(self.frame.place_image(self.plan.adjoint(y)), self.filters)
+        return self.fourier.filter(y, self.transfer[1])
+
+    def scene(self, light: Tensor) -> Tensor:
+        return self.frame.image(self._summed(light, self.filters))
+
+    def placed(self, x: Tensor) -> Tensor:
+        return extend(x, self.frame.before, self.frame.grid, "reflexive")
+
+    def each(self, values: tuple[float, ...]) -> Tensor:
+        return torch.stack([self.data.new_full((1,) * self.data.ndim, value) for value in values])
+
+    def pooled(self, light: Tensor) -> Tensor:
+        layers = zip(light, self.scales, strict=True)
+        return torch.stack([Layers.pooled(self, layer) if scale < 1 else layer for layer, scale in layers])
+
+    def _summed(self, light: Tensor, filters: Tensor) -> Tensor:
+        first, *others = (torch.fft.rfftn(light, dim=space(self.fourier.ndim)) * filters).unbind()
+        return irfft(sum(others, first), self.frame.grid, "backward")
+
+
+class Sparsity:
+    """A reweighted ℓ1 penalty (Candès, Wakin and Boyd, 2008), scaled by the noise of a step."""
+
+    def __init__(
+        self, layers: Layers, levels: tuple[float, ...], observed: Observation, counts: Counts
+    ) -> None:
+        plan, ndim = layers.plan, observed.ndim
+        assert isinstance(plan, BlurPlan)
+        _, mean, variance = observed.local
+        deviation = root(variance)
+        expected = counts.dark + (counts.sign * (mean - counts.baseline)).relu()
+
+        # The norm of each layer's blur, which is the share of white noise that its adjoint lets through.
+        power = plan.fourier.total((layers.sieves**2 * plan.response).unsqueeze(-ndim - 1)).squeeze(-ndim - 1)
+        norm = root(power / math.prod(plan.frame.grid))
+        areas = tuple(max(3.0, 2 * math.sqrt(math.pi) * scale) ** ndim for scale in layers.scales)
+        self.layers = layers
+        noise_of_growth = norm / flux(plan) * layers.placed(plan.guess(deviation / expected))
+        self.weight = layers.each(levels) * noise_of_growth
+        self.significance = layers.each(areas) * norm / _DETECTED / layers.placed(plan.guess(deviation))
+
+    def gradient(self, light: Tensor) -> Tensor:
+        """Of the penalty, over the sensitivity of a pixel that is well seen."""
+        return self.weight / (self.layers.pooled(light) * self.significance).add_(1)

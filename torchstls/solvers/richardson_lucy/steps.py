@@ -1,0 +1,105 @@
+"""The multiplicative step, and its momentum."""
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import divide, eps, space, spare, tiny
+from torchstls.solvers.core.iteration import Iteration, State
+from torchstls.solvers.core.problem import Problem
+from torchstls.solvers.richardson_lucy.counts import Counts
+from torchstls.solvers.richardson_lucy.layers import Layers, Sparsity
+from torchstls.solvers.richardson_lucy.stopping import Stopping
+from torchstls.solvers.solution import Solution
+
+_MOST_MOMENTUM = 2.0
+"""Momentum changes a pixel by at most this factor, since one that is nearly black has a wild ratio."""
+_AGAIN = 0.8
+"""The share of a step that momentum takes again. With all of it, what has converged would oscillate."""
+_LEAST_COVERAGE = 0.03
+"""In shifted counts, a pixel of which the data see less than this takes shorter steps, as they are noisy."""
+_FAINTEST = 1e-12
+"""And light stays above this share of the shift, since subnormal numbers are slow and zero cannot grow."""
+
+
+class Steps(Iteration):
+    """The state's "image" is the light of the layers, and "ahead" is where momentum has taken it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        counts: Counts,
+        layers: Layers,
+        sparsity: Sparsity | None,
+        stopping: Stopping,
+        accelerated: bool,
+    ) -> None:
+        super().__init__(problem)
+        self.counts, self.layers, self.sparsity = counts, layers, sparsity
+        self.stopping, self.accelerated = stopping, accelerated
+        data, weights = problem.data, counts.weights
+        self.axes = space(self.ndim + (not problem.plan.correctable))  # A user's operator may mix channels.
+        self.photons, self.minus_weights = counts.values * weights, -weights
+        self.least_expected = eps(data) * counts.values.amax(self.axes, True) + tiny(data)
+        self.least_light = _FAINTEST * counts.dark.amax(self.axes, True) if counts.is_shifted else None
+
+        # A pixel that the data barely see would be moved by rounding alone, so its steps are shortened.
+        self.sensitivity = layers.adjoint(weights.expand_as(data))
+        least = eps(data) ** 0.5 * self.sensitivity.amax(self.axes, True) + tiny(data)
+        self.step_size = torch.maximum(self.sensitivity, least).reciprocal()
+        if counts.is_shifted or sparsity is not None:
+            coverage = layers.adjoint((weights > 0).to(data).expand_as(data))
+            coverage = coverage / coverage.amax(self.axes, True).clamp_min(tiny(data))
+            self.step_size = self.step_size * (coverage / _LEAST_COVERAGE).clamp(0, 1)
+            self.relative_noise = coverage.clamp_min(_LEAST_COVERAGE).rsqrt()
+
+    def start(self) -> State:
+        problem, counts, layers = self.problem, self.counts, self.layers
+        if problem.initial is not None:
+            x = layers.placed((counts.sign * (problem.initial - counts.pedestal)).relu()) / len(layers.scales)
+        elif counts.start is not None:
+            x = layers.placed(counts.start) / len(layers.scales)
+        else:
+            photons = (counts.weights * (counts.values - counts.dark).relu()).sum(self.axes, True)
+            x = divide(photons, self.sensitivity.sum(self.axes, True)) / len(layers.scales)
+        x = x + torch.zeros_like(self.sensitivity)
+        return {"image": x} | ({"ahead": x} if self.accelerated else {}) | self.stopping.start(x)
+
+    def step(self, state: State, k: int = 1) -> State:
+        """Step number `k`. The factor is 1 + `growth`, which keeps its precision where little is seen."""
+        counts, y = self.counts, state.get("ahead", state["image"])
+        expected = self.layers.apply(y) + counts.dark
+        expected = torch.clamp_min(expected, self.least_expected, out=spare(expected, self.least_expected))
+        residual = torch.addcdiv(self.minus_weights, self.photons, expected)
+        if counts.is_clipped is not None:
+            residual = residual.masked_fill(counts.is_clipped & (counts.sign * residual < 0), 0)
+        growth = self.layers.adjoint(residual) * self.step_size
+        if self.sparsity is not None:  # One step late (Green, 1990).
+            penalty = self.sparsity.gradient(state["image"]) * self.relative_noise
+            growth = (growth - penalty) / (1 + penalty)
+        x = torch.addcmul(y, y, growth)
+        x = x.relu_() if self.least_light is None else x.clamp_min_(self.least_light)
+
+        moved = {"image": x} | ({"ahead": _ahead(x, state["image"], growth, k)} if self.accelerated else {})
+        return state | moved | self.stopping.after(k, state, x, expected)
+
+    def is_finished(self, state: State, k: int) -> bool:
+        return self.stopping.is_finished(state, k)
+
+    def solution(self, state: State, count: Tensor, settled: Tensor) -> Solution:
+        problem, counts = self.problem, self.counts
+        light, count = self.stopping.chosen(state, count)
+        x = torch.add(counts.pedestal, self.layers.scene(light).relu(), alpha=counts.sign)
+        objective = problem.fidelity.value(problem.plan.apply(x) + counts.background)
+        return problem.solution(x, problem.plan.taps, objective, count, settled, problem.weight)
+
+
+def _ahead(x: Tensor, previous: Tensor, growth: Tensor, k: int) -> Tensor:
+    """x, moved on in its logarithm by Nesterov's momentum, and by a share of the last step again.
+
+    The power of x / previous is its first Padé approximant, which costs no logarithm.
+    """
+    share, again = (2 * k + 1) / (2 * k + 4), _AGAIN * k / (k + 1)
+    low, high = 1 / _MOST_MOMENTUM, _MOST_MOMENTUM
+    factor = torch.lerp(previous, x, share).div_(torch.lerp(x, previous, share).clamp_min_(tiny(x)))
+    ahead = factor.clamp_(low, high).mul_(x)
+    return torch.addcmul(ahead, ahead, growth.clamp((low - 1) / again, (high - 1) / again), value=again)

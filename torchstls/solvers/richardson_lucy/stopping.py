@@ -1,0 +1,102 @@
+"""At which step each problem ends. The batch runs on, and the state keeps each one's light as "kept"."""
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import is_free_to_read, is_readable, space, tiny, total
+from torchstls.solvers.core.iteration import State
+from torchstls.solvers.core.levels import gradients
+from torchstls.solvers.richardson_lucy.counts import Counts, Observation
+
+_TAIL = 4.0
+"""An error counts as its square up to about two deviations, and then as its logarithm, so no star rules."""
+_RESOLUTION = 0.05
+"""An error below this share of the difference between neighbours is no error, even in noiseless data."""
+_SPACING = 1.1
+"""Steps that lie this factor apart are judged, since closer ones give nearly the same image."""
+_PROGRESS, _PATIENCE = 1e-3, 8
+"""The search goes on a quarter as far again, and so many steps, after the loss last fell by this share."""
+_READ_EVERY = 4
+"""It waits for a device at one in so many of the judged steps, to see whether it may end."""
+
+
+class Stopping:
+    """All problems take all steps."""
+
+    def start(self, light: Tensor) -> State:
+        return {}
+
+    def after(self, k: int, state: State, light: Tensor, expected: Tensor) -> State:
+        """What changes once step `k`, which set out from the `expected` counts, has given this `light`."""
+        return {}
+
+    def is_finished(self, state: State, k: int) -> bool:
+        return False
+
+    def chosen(self, state: State, count: Tensor) -> tuple[Tensor, Tensor]:
+        """Each problem's light, and its number of steps."""
+        return state["image"], count
+
+
+class GivenSteps(Stopping):
+    def __init__(self, steps: Tensor, most: int) -> None:
+        self.steps = steps.long().clamp(1, most)
+        self.ends = set(self.steps.flatten().tolist()) if is_free_to_read(steps) else set(range(1, most + 1))
+
+    def start(self, light: Tensor) -> State:
+        return {"kept": light}
+
+    def after(self, k: int, state: State, light: Tensor, expected: Tensor) -> State:
+        return {"kept": torch.where(self.steps == k, light, state["kept"])} if k in self.ends else {}
+
+    def is_finished(self, state: State, k: int) -> bool:
+        return k == max(self.ends)
+
+    def chosen(self, state: State, count: Tensor) -> tuple[Tensor, Tensor]:
+        light = torch.where(self.steps <= count, state["kept"], state["image"])
+        return light, torch.minimum(self.steps, count)
+
+
+class BestPrediction(Stopping):
+    """Cross-validation. A step is judged by the prediction that it sets out from, which costs no blur.
+
+    A problem that makes no progress is judged no further, so it does not matter how long the others take.
+    """
+
+    def __init__(self, observed: Observation, counts: Counts, most: int) -> None:
+        self.ndim, self.each = observed.ndim, observed.problem.each
+        filled, _, variance = observed.local
+        slopes = gradients(filled, self.ndim).square().mean(0).mean(space(self.ndim + 1), keepdim=True)
+        variance = variance + _RESOLUTION**2 * slopes + tiny(slopes)
+        self.scale = observed.judged * (_TAIL * variance).rsqrt()
+        self.minus_truth = -self.scale * (counts.sign * (observed.data - counts.baseline) + counts.dark)
+        self.steps = [1]
+        while self.steps[-1] < most:
+            self.steps.append(min(max(self.steps[-1] + 1, round(_SPACING * self.steps[-1])), most))
+
+    def start(self, light: Tensor) -> State:
+        """A loss below the "goal" is progress, which moves the "limit" on the steps that are judged."""
+        records = dict.fromkeys(("least", "goal", "limit"), self.each(torch.inf))
+        return {"kept": light, "best": self.each(1, torch.long), **records}
+
+    def after(self, k: int, state: State, light: Tensor, expected: Tensor) -> State:
+        if k not in self.steps:
+            return {}
+        errors = torch.addcmul(self.minus_truth, self.scale, expected).detach()
+        loss = total(errors.square_().log1p_(), self.ndim).masked_fill_(state["limit"] < k, torch.inf)
+        is_best, is_progress = loss < state["least"], loss < state["goal"]
+        return {
+            "kept": torch.where(is_best, light, state["kept"]),
+            "best": state["best"].masked_fill(is_best, k),
+            "least": torch.where(is_best, loss, state["least"]),
+            "goal": torch.where(is_progress, (1 - _PROGRESS) * loss, state["goal"]),
+            "limit": state["limit"].masked_fill(is_progress, 1.25 * k + _PATIENCE),
+        }
+
+    def is_finished(self, state: State, k: int) -> bool:
+        limit = state["limit"]
+        may_read = k in self.steps if is_free_to_read(limit) else k in self.steps[::_READ_EVERY]
+        return may_read and k > _PATIENCE and is_readable(limit) and float(limit.max()) < k + 1
+
+    def chosen(self, state: State, count: Tensor) -> tuple[Tensor, Tensor]:
+        return state["kept"], state["best"]
