@@ -88,7 +88,8 @@ class Observation:
         baseline = background + pedestal * ones
         if self.sign < 0:
             return self._shifted(baseline, pedestal, background)
-        values, dark = gain * camera.photons(data).relu(), gain * camera.photons(baseline)
+        shift = fitted("read", camera.read, data.shape, data).square() / gain - offset
+        values, dark = (data + shift).relu(), baseline + shift
         weights = (1 if self.valid is None else self.valid) / gain
         return Counts(values, dark, weights, self.is_clipped, 1, pedestal, background, baseline)
 

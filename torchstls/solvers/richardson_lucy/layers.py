@@ -68,7 +68,7 @@ class Sieves(Layers):
 
     def apply(self, light: Tensor) -> Tensor:
         if self.transfer is None:
-            return self.plan.apply(self.scene(light))
+            return self.plan.apply(self.frame.image(self._summed(light, self.filters)))
         return self.frame.output(self._summed(light, self.transfer[0]))
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class Sieves(Layers):
         return self.fourier.filter(y, self.transfer[1])
 
     def scene(self, light: Tensor) -> Tensor:
-        return self.frame.image(self._summed(light, self.filters))
+        return self.frame.image(self._summed(light, self.filters)).relu()  # Rounding leaves negative light.
 
     def placed(self, x: Tensor) -> Tensor:
         return extend(x, self.frame.before, self.frame.grid, "reflexive")

@@ -61,7 +61,7 @@ class Steps(Iteration):
         else:
             photons = (counts.weights * (counts.values - counts.dark).relu()).sum(self.axes, True)
             x = divide(photons, self.sensitivity.sum(self.axes, True)) / len(layers.scales)
-        x = x + torch.zeros_like(self.sensitivity)
+        x = x.expand_as(self.sensitivity)
         return {"image": x} | ({"ahead": x} if self.accelerated else {}) | self.stopping.start(x)
 
     def step(self, state: State, k: int = 1) -> State:
@@ -88,7 +88,7 @@ class Steps(Iteration):
     def solution(self, state: State, count: Tensor, settled: Tensor) -> Solution:
         problem, counts = self.problem, self.counts
         light, count = self.stopping.chosen(state, count)
-        x = torch.add(counts.pedestal, self.layers.scene(light).relu(), alpha=counts.sign)
+        x = torch.add(counts.pedestal, self.layers.scene(light), alpha=counts.sign)
         objective = problem.fidelity.value(problem.plan.apply(x) + counts.background)
         return problem.solution(x, problem.plan.taps, objective, count, settled, problem.weight)
 
