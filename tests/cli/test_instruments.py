@@ -94,18 +94,23 @@ def test_a_halved_psf_keeps_its_centre_and_width(size):
     assert [float(m) for m in (down @ y, down @ y**2, across @ x)] == pytest.approx([0, 4, 1], abs=0.01)
 
 
+CAMERA = [
+    (50706, "B", 4, (1, 4, 0, 0)),
+    (50708, "s", 0, "Test"),
+    (50721, "2i", 9, (32, 10, -15, 10, -5, 10, -10, 10, 19, 10, 0, 10, 1, 10, -2, 10, 11, 10)),
+    (50728, "2I", 3, (5, 10, 10, 10, 8, 10)),
+]
+
+
 def save_raw(name, light, clip):
     """A DNG of a grey scene, whose sensor has 512 for black and says that it reaches 16383."""
     counts = np.minimum(512 + light * np.tile([[0.5, 1], [1, 0.8]], (16, 20)) * (clip - 512), clip)
     tags = [
         (33421, "H", 2, (2, 2)),
         (33422, "B", 4, (0, 1, 1, 2)),
-        (50706, "B", 4, (1, 4, 0, 0)),
-        (50708, "s", 0, "Test"),
+        *CAMERA,
         (50714, "H", 1, 512),
         (50717, "H", 1, 16383),
-        (50721, "2i", 9, (32, 10, -15, 10, -5, 10, -10, 10, 19, 10, 0, 10, 1, 10, -2, 10, 11, 10)),
-        (50728, "2I", 3, (5, 10, 10, 10, 8, 10)),
     ]
     tifffile.imwrite(name, counts.round().astype("u2"), photometric="cfa", extratags=tags, metadata=None)
 
@@ -128,6 +133,42 @@ def test_a_raw_file_is_restored_in_linear_light_with_its_clipping_level(run, pas
     assert tifffile.imread("out/a.tif")[24, 30] / 65535 == pytest.approx([0.4614] * 3, abs=0.003)
     os.rename("in/a.dng", "a.tif")
     assert "such as .dng" in run("restore a.tif --psf gaussian:1 -o out/b.tif").err
+
+
+@pytest.mark.parametrize("black", [(512,), (510, 512, 514)])
+def test_a_demosaiced_dng_clips_at_its_own_level(run, black):
+    pytest.importorskip("rawpy")
+    light = np.full((32, 40, 1), 0.18)
+    light[4:14, 4:14] = 3
+    counts = black + np.minimum(light * [0.5, 1, 0.8], 1) * np.subtract(16383, black)
+    tags = [*CAMERA, (50714, "H", len(black), black), (50717, "H", 3, (16383,) * 3)]
+    tifffile.imwrite(
+        "a.dng", counts.round().astype("u2"), photometric="linear_raw", planarconfig="contig", extratags=tags
+    )
+    picture = ts.io.read_image("a.dng")
+    assert (picture.pixels[:, 8, 8] >= picture.saturation).all()
+    assert picture.pixels[:, 24, 30] / 65535 == pytest.approx([0.18] * 3, abs=0.001)
+
+
+def test_raw_shadows_keep_their_noise_below_black(run):
+    pytest.importorskip("rawpy")
+    save_raw("a.dng", np.random.default_rng(0).normal(0, 0.002, (32, 40)), 16383)
+    pixels = ts.io.read_image("a.dng").pixels
+    assert (pixels < 0).mean() == pytest.approx(0.5, abs=0.1)
+    assert abs(pixels.mean()) < 0.15 * pixels.std()  # Cut off at black, it would be 0.68.
+
+
+@pytest.mark.parametrize(("cards", "axes"), [({}, "CYX"), ({"CTYPE3": "WAVE"}, "QCYX")])
+def test_three_planes_of_fits_are_colours_with_a_psf_each(run, passed, fits, cards, axes):
+    stars = np.zeros((96, 96))
+    stars[16::21, 16::21] = 3e4
+    image = np.random.default_rng(0).poisson([200 + blurred(stars, width) for width in (1.2, 1.6, 2)])
+    fits.writeto("a.fits", image.astype("f4"), fits.Header(cards))
+    done = run("restore a.fits --psf stars:15 -o b.fits")
+    assert (ts.io.read_image("b.fits").axes, "first frame" in done.out) == (axes, bool(cards))
+    peaks = passed[0]["psf"].amax((-2, -1)).reshape(-1).numpy()
+    assert peaks == pytest.approx(1 / (2 * np.pi * np.square([1.2, 1.6, 2][: len(peaks)])), rel=0.1)
+    assert len(peaks) == (1 if cards else 3)
 
 
 def test_clipped_light_is_told_even_when_quiet(run):

@@ -81,7 +81,7 @@ def test_two_headings_settle_a_comma(run):
 def test_gaps_and_disorder_are_told(run):
     rows = ["wave,flux,err", *table().split()]
     Path("gap.csv").write_text("\n".join(rows[:9] + rows[12:]))
-    Path("twice.csv").write_text("\n".join(rows + rows[1:]))
+    Path("twice.csv").write_text("\n".join(rows + rows[5:]))
     assert "jumps near 500.875" in run("blur gap.csv --psf gaussian:1 -o a.csv").err
     assert "'wave' is out of order" in run("blur twice.csv --psf gaussian:1 -o b.csv").err
 
@@ -118,3 +118,73 @@ def test_a_new_table_reads_back(run, name, delimiter):
     ts.io.write_image(name, counts)
     np.testing.assert_array_equal(np.loadtxt(name, delimiter=delimiter), counts)
     np.testing.assert_array_equal(ts.io.read_image(name, axes="YX").pixels[0], counts)
+
+
+def test_the_report_names_the_columns(run, passed):
+    Path("a.csv").write_text("wave,flux,err\n" + table().replace(str(FLUX[3]), "NA"))
+    assert "restored 'flux'; copied 'wave', 'err'" in run("restore a.csv --psf gaussian:1 -o out/").out
+    np.testing.assert_array_equal(passed[0]["mask"].ravel(), FLUX[3] == FLUX)
+    assert Path("out/a.csv").read_text() == Path("a.csv").read_text()
+
+
+def lopsided(offsets):
+    return np.exp(-((offsets / np.where(offsets > 0, 0.6, 0.3)) ** 2))
+
+
+@pytest.mark.parametrize("falls", [False, True])
+@pytest.mark.parametrize(
+    ("heading", "unit", "offsets"),
+    [
+        ("offset (nm),response", 1, np.arange(-16, 17) / 8),
+        ("offset (nm),response", 1, np.arange(40, -21, -1) / 20),
+        ("offset [pm],response", 1e-3, np.arange(-10, 11) / 5),
+        ("", 1, np.arange(-8, 24) / 8),
+    ],
+)
+def test_a_line_shape_follows_its_own_axis(run, falls, heading, unit, offsets):
+    wave = WAVE[::-1] if falls else WAVE
+    save("pixel,wavelength (nm),flux", np.arange(32), wave, wave == 502)
+    np.savetxt("lsf.csv", np.c_[offsets / unit, lopsided(offsets)], delimiter=",", header=heading)
+    assert run("blur a.csv --psf lsf.csv --boundary zero -o b.csv").err == ""
+    expected = lopsided(wave - 502)
+    taps = ts.io.read_psf("lsf.csv", like=ts.io.read_image("a.csv"))
+    line = scipy.ndimage.convolve1d(1.0 * (wave == 502), taps / taps.sum(), mode="constant")
+    np.testing.assert_allclose(line, expected / expected.sum(), atol=0.006)
+    np.testing.assert_allclose(ts.io.read_image("b.csv").pixels[0, 0], expected / expected.sum(), atol=0.006)
+
+
+def test_a_line_shape_that_cannot_fit_is_named(run):
+    offsets = np.arange(-8, 9) / 8
+    np.savetxt("lsf.csv", np.c_[offsets, lopsided(offsets)], delimiter=",", header="nm,response")
+    save("wave,flux", WAVE + (WAVE - 500) ** 2 / 10, FLUX)
+    assert "too uneven for one line shape" in run("blur a.csv --psf lsf.csv -o b.csv").err
+    save("shift (cm-1),flux", WAVE, FLUX)
+    assert "in another unit" in run("blur a.csv --psf lsf.csv -o c.csv").err
+    assert run("blur a.csv --psf lsf.csv --psf-sampling 1 -o c.csv").err == ""
+    np.savetxt("bare.txt", np.c_[8 * offsets, lopsided(offsets)])
+    assert "taken as samples" in run("blur a.csv --psf bare.txt -o d.csv").err
+
+
+@pytest.mark.parametrize("form", ["rows", "arrays", "ascii", "counts"])
+def test_a_fits_table_keeps_all_but_its_flux(run, form):
+    fits = pytest.importorskip("astropy.io.fits")
+    columns = {"WAVE": WAVE, "FLUX": FLUX, "ERR": FLUX / 9, "WDISP": FLUX / 7}
+    if form == "arrays":
+        columns = {name: np.stack([values] * 2) for name, values in columns.items()} | {"ORDER": [7, 8]}
+    code = {"rows": "E", "arrays": "32D", "ascii": "F9.4", "counts": "D"}[form]
+    codes = {"ORDER": "I"} | ({"FLUX": "J"} if form == "counts" else {})
+    made = [fits.Column(name, codes.get(name, code), "adu", array=x) for name, x in columns.items()]
+    hdu = (fits.TableHDU if form == "ascii" else fits.BinTableHDU).from_columns(made, name="SPECTRUM")
+    hdu.header["TUCD2"] = "phot.flux"
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto("a.fits", checksum=True)
+    done = run("blur a.fits --psf gaussian:1 -o b.fits")
+    assert (done.err, "restored 'FLUX adu'" in done.out) == ("", True)
+    before, (after, header) = fits.getdata("a.fits"), fits.getdata("b.fits", header=True, checksum=True)
+    blurred = scipy.ndimage.convolve1d(before["FLUX"].astype(float), ts.psf.gaussian(1.0, ndim=1).numpy())
+    for name in columns:
+        np.testing.assert_allclose(after[name], blurred if name == "FLUX" else before[name], rtol=1e-6)
+    assert (header["EXTNAME"], header["TUCD2"], header["TUNIT2"]) == ("SPECTRUM", "phot.flux", "adu")
+    run("blur a.fits --psf gaussian:1 --part wdisp -o b.csv")
+    np.testing.assert_allclose(
+        ts.io.read_image("b.csv", part="FLUX adu").pixels.ravel(), before["FLUX"].ravel()
+    )

@@ -43,8 +43,8 @@ def save(name, version="0.4", counts=COUNTS):
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
 def test_the_result_is_that_of_restore_with_its_pyramid_and_metadata(run, version):
     save("a.ome.zarr", version)
-    done = run(f"restore a.ome.zarr {QUICK} -o b.ome.zarr/ --dtype uint16 --max-pixels 10")
-    assert (done.status, done.err) == (0, "")  # The limit is on what is held in memory.
+    done = run(f"restore a.ome.zarr {QUICK} -o b.ome.zarr/ --dtype uint16")
+    assert (done.status, done.err) == (0, "")
     expected = ts.restore(COUNTS, ts.psf.gaussian(1.0), prior="tv", psf_noise=0).image
     after, group = ts.io.read_image("b.ome.zarr"), zarr.open_group("b.ome.zarr", mode="r")
     np.testing.assert_allclose(after.pixels / 257, expected, atol=1)
@@ -164,3 +164,46 @@ def test_missing_pixels_stay_missing_or_are_named(run):
     np.testing.assert_array_equal(np.isnan(ts.io.read_image("a.zarr").pixels), like.missing)
     with pytest.warns(UserWarning, match="8 missing pixels will pass for data"):
         ts.io.write_image("b.zarr", like.pixels, like=like)
+
+
+def test_version_six_keeps_its_levels_and_their_places(run):
+    group, levels = zarr.open_group("a.zarr", mode="w", zarr_format=3), []
+    for n in (0, 1):
+        group.create_array(f"s{n}", data=COUNTS[:, :: 1 << n, :: 1 << n], dimension_names=list("cyx"))
+        steps = [
+            {"type": "scale", "scale": [1, 2 << n, 3 << n]},
+            {"type": "translation", "translation": [0] * 3},
+        ]
+        ends = {"input": {"path": f"s{n}"}, "output": {"name": "stage"}}
+        placing = {"type": "sequence", "transformations": steps, **ends}
+        levels.append({"path": f"s{n}", "coordinateTransformations": [placing]})
+    axes = [{"name": "c", "type": "channel", "unit": None}]
+    axes += [{"name": a, "type": "space", "unit": "micrometer"} for a in "yx"]
+    systems = [{"name": "other", "axes": []}, {"name": "stage", "axes": axes}]
+    group.attrs["ome"] = {
+        "version": "0.6",
+        "multiscales": [{"coordinateSystems": systems, "datasets": levels}],
+    }
+    assert run("blur a.zarr --psf gaussian:1 -o b.zarr").err == ""
+    assert ts.io.read_image("b.zarr").spacing == {"X": (3, "um"), "Y": (2, "um")}
+    after = zarr.open_group("b.zarr", mode="r")
+    for level, shape in zip(
+        after.attrs["ome"]["multiscales"][0]["datasets"], [(21, 27), (11, 14)], strict=True
+    ):
+        assert after[level["coordinateTransformations"][0]["input"]["path"]].shape[1:] == shape
+
+
+def test_rgb_keeps_its_colour_model(run):
+    ts.io.write_image("a.zarr", COUNTS[[0, 1, 0]])
+    like = ts.io.read_image("a.zarr")
+    ts.io.write_image("b.png", like.pixels, like=like)
+    np.testing.assert_array_equal(ts.io.read_image("b.png").pixels, COUNTS[[0, 1, 0]])
+
+
+@pytest.mark.parametrize(("side", "chunk", "cause"), [(10**7, 512, "over the limit"), (10**4, 1, "chunks")])
+def test_a_huge_store_is_refused_before_dask_plans_for_it(run, side, chunk, cause):
+    save("a.zarr")
+    group = zarr.open_group("a.zarr")
+    group.create_array("s0", shape=(2, side, side), chunks=(1, chunk, chunk), dtype="u1", overwrite=True)
+    done = run(f"restore a.zarr {QUICK} -o b.zarr")
+    assert (done.status, cause in done.err) == (1, True)

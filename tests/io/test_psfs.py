@@ -79,6 +79,8 @@ def test_text_numbers(tmp_path, content, expected):
         ("1,,3\n4,5,6\n", "line 1, column 2: the cell is empty"),
         ("O.1,2,3\n4,5,6\n", "line 1, column 1: 'O.1' is not a number"),
         ("0,1,2\n1,2,1\n2,4,2\n1,2,1\n", "may number the columns"),
+        ("(1)\t0.2\n0\t0.5\n1\t0.2\n", "line 1, column 1"),
+        ("0.2\nO.5\n0.2\n", "another table"),
         ("1,nan,3\n", "NaN"),
         ("0 0 0\n", "all zero"),
         ("only words\n", "no matrix"),
@@ -151,6 +153,8 @@ def test_coordinates_beside_the_taps(tmp_path, content):
 def test_a_profile_with_its_wavelengths(tmp_path):
     rows = "".join(f"{500 + n / 3:.2f}\t{tap}\n" for n, tap in enumerate([1, 400, 900, 300, 2]))
     assert read(tmp_path, "nm\tcounts\n" + rows).ravel().tolist() == [1, 400, 900, 300, 2]
+    turned = "".join("\t".join(row.split()[::-1]) + "\n" for row in rows.splitlines())
+    assert read(tmp_path, turned).ravel().tolist() == [1, 400, 900, 300, 2]
     with pytest.raises(ValueError, match="not evenly spaced"):
         read(tmp_path, rows.replace("501.33", "503.00"))
 

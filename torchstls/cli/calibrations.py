@@ -36,7 +36,8 @@ class Scale(NamedTuple):
 
     @staticmethod
     def of(picture: Picture, linear: bool) -> "Scale":
-        return Scale(picture.pixels.dtype.name, linear or picture.metadata.raw, dict(picture.spacing))
+        dtype = "uint16" if picture.metadata.raw else picture.pixels.dtype.name  # The scale of its floats.
+        return Scale(dtype, linear or picture.metadata.raw, dict(picture.spacing))
 
     @staticmethod
     def read(path: Path) -> "Scale | None":

@@ -101,8 +101,8 @@ class Command(ABC):
                 raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
             taps = bayer.halved(fit.taps) if isinstance(self.psf, GivenPsf) else fit.taps
             fit = replace(fit, taps=taps, notes=("each Bayer colour apart", *fit.notes))
-        if table := picture.metadata.table:
-            fit = replace(fit, notes=(f"column {table[1]} (from 0)", *fit.notes))
+        if selection := picture.metadata.selection:
+            fit = replace(fit, notes=(selection.summary, *fit.notes))
         return Item(**vars(fit), job=job, chip=chip, chips=chips, mask=bad(fit.picture), white=white)
 
     def _light(

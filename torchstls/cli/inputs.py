@@ -49,6 +49,7 @@ def expand(text: str, is_ours: Callable[[Path, Path], bool]) -> list[Source]:
     images = [path for path in found if formats.suffix_of(path) or path.is_dir()]
     # Text beside images is a log or a catalogue.
     images = [path for path in images if formats.by_suffix(path) is not formats.TEXT] or images
+    images = images or [path for path in found if rest and format_of(path) is formats.TEXT]
     taken = set(images)
     left = [path.name for path in found if path not in taken and _may_be_data(path)]
     if left:
@@ -60,6 +61,13 @@ def expand(text: str, is_ours: Callable[[Path, Path], bool]) -> list[Source]:
         Source(path, Path(n.name) if ".." in n.parts else n)
         for path, n in zip(images, names_below, strict=True)
     ]
+
+
+def format_of(path: Path) -> formats.Format | None:
+    """What is wrong with a file is told when it is read."""
+    with suppress(Exception):
+        return formats.by_content(path)
+    return None
 
 
 def relatives(path: Path) -> Relatives:
@@ -89,7 +97,4 @@ def _may_be_data(path: Path) -> bool:
     """Whether a file that a search leaves out is an image or a table, by its name or its content."""
     if formats.by_suffix(path, formats.FOREIGN) or path.suffix.lower() in (".csv", ".tsv"):
         return True
-    try:
-        return formats.by_content(path) in set(formats.IMAGES) - {formats.TEXT}
-    except (ValueError, OSError, EOFError):
-        return False
+    return format_of(path) in set(formats.IMAGES) - {formats.TEXT}

@@ -56,7 +56,7 @@ def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
     sources, family = _distinct(found, options.part is None)
     to_folder = _is_folder(options.output, len(sources))
     if not to_folder:
-        _check_single(options, len(sources))
+        _check_single(options, [source.path for source in sources])
     jobs = []
     for source, name in sources:
         name = _renamed(name, options.format or _suffix_for(source))
@@ -101,7 +101,7 @@ def _suffix_for(source: Path) -> str | None:
     """The suffix of the output for an input whose own cannot be written."""
     if kind := by_suffix(source):
         return kind.written_as or None
-    return ".zarr" if source.is_dir() else ".tif"
+    return ".zarr" if source.is_dir() else None if inputs.format_of(source) is formats.TEXT else ".tif"
 
 
 def _renamed(name: Path, suffix: str | None) -> Path:
@@ -111,14 +111,14 @@ def _renamed(name: Path, suffix: str | None) -> Path:
     return name.with_name((stem.removesuffix(".ome") if suffix.startswith(".ome.") else stem) + suffix)
 
 
-def _check_single(options: Namespace, count: int) -> None:
-    if count > 1:
-        raise ValueError(
-            f"there are {count} inputs, so -o must be a folder, such as {Path(options.output).stem}/"
-        )
-    kind = writer_of(Path(options.output))
-    if options.format and writer_of(Path("image" + options.format)) is not kind:
-        raise ValueError(f"--format {options.format[1:]} disagrees with the name {options.output}")
+def _check_single(options: Namespace, sources: list[Path]) -> None:
+    output = Path(options.output)
+    if sources[1:]:
+        raise ValueError(f"there are {len(sources)} inputs, so -o must be a folder, such as {output.stem}/")
+    if output.suffix != sources[0].suffix:  # A table's own suffix will do, whatever it is.
+        writer_of(output)
+    if options.format and by_suffix(Path("image" + options.format)) is not by_suffix(output):
+        raise ValueError(f"--format {options.format[1:]} disagrees with the name {output}")
 
 
 def _check_names(extras: dict[str, Path], output: Path, to_folder: bool) -> None:

@@ -63,7 +63,7 @@ class Masks:
                 raise ValueError(f"--mask {self._asked}: there is no such file, and only FITS has extensions")
             flags = formats.FITS.module.read_flags(source, picture, self._asked, chips)
         flags = transposed(flags, picture.metadata.layout, picture.axes)
-        return flags[picture.metadata.table[1]] if picture.metadata.table else flags
+        return picture.metadata.selection.take(flags) if picture.metadata.selection else flags
 
 
 def _refuse(bad: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """`--psf widefield`, `confocal` and `airy`: a PSF from the optics that are typed, or that the file states."""
 
 import math
+import warnings
 from functools import lru_cache
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -84,13 +86,15 @@ class Optical:
     def _numbers(self, picture: Picture, ndim: int) -> Numbers:
         optics, spacing = picture.optics, picture.spacing
 
+        emitted = [1000 * x for x in optics.emission_wavelengths if x]
+
         def steps(axes: str, unit: str) -> list[float | None]:
             return [spacing[a].size if a in spacing and spacing[a].unit == unit else None for a in axes]
 
         stated: dict[str, Any] = {
             "na": [optics.numerical_aperture],
             "index": [optics.immersion_index],
-            "wavelength": [x and 1000 * x for x in optics.emission_wavelengths],
+            "wavelength": [1000 * x if x else fmean(emitted) for x in optics.emission_wavelengths if emitted],
             "pixel": steps("YX", "um"),
             "scale": steps("YX", "arcsec"),
             "step": steps("Z", "um"),
@@ -117,6 +121,8 @@ class Optical:
                 + ", ".join(f"{key.upper()} {_KEYS[key].meaning}" for key in missing)
                 + "; or give --ndim 2 to take it plane by plane" * (missing == ["step"])
             )
+        if None in optics.emission_wavelengths and "wavelength" not in self._typed:
+            warnings.warn("a channel states no wavelength, and takes the mean of the others", stacklevel=1)
         if "index" in known and known["na"] >= known["index"]:
             raise ValueError(
                 f"an aperture of {known['na'][0]:g} needs an index above it, not {known['index'][0]:g}; "

@@ -105,7 +105,7 @@ class GivenPsf:
         depth = sizes.get("Z", sizes.get("Q", 0)) if "Y" in sizes else 0
         if self._ndim == 3 and not depth:
             raise ValueError(f"its axes, {picture.metadata.layout}, hold no volume; {_for_a_volume(picture)}")
-        if picture.metadata.table and self._ndim == 2:
+        if picture.metadata.selection and self._ndim == 2:
             raise ValueError("it is a table of spectra; leave out --ndim 2, or give --axes YX for an image")
         if self._grid is not None:
             return self._fit_grid(picture, light, sizes)
@@ -150,13 +150,18 @@ class GivenPsf:
         """Each file's taps, resampled if its pixels are not the picture's, and notes that say so."""
         if self._model and "Y" not in picture.axes:
             return [_build(self._model, 1)], ()
-        if self._model or self._sampling:
+        if self._model:
             return self._each, ()
         each, notes = [], dict[str, None]()
         for taps, psf in zip(self._each, self.pictures, strict=True):
-            as_volume = depth > 1 and taps.shape[2] > 1 and self._ndim in (None, 3)
-            ratios = sampling.stated(psf, picture, as_volume)
-            taps, told = sampling.resampled(taps, ratios if as_volume else ratios[1:], " as the files state")
+            if "Y" not in picture.axes and psf.metadata.coordinates:
+                taps, told = sampling.of_line_shape(taps, psf, picture, stated=bool(self._sampling))
+            elif self._sampling:
+                told = ()
+            else:
+                as_volume = depth > 1 and taps.shape[2] > 1 and self._ndim in (None, 3)
+                ratios = sampling.stated(psf, picture, as_volume)[0 if as_volume else 1 :]
+                taps, told = sampling.resampled(taps, ratios, " as the files state")
             each.append(taps)
             notes |= dict.fromkeys(told)
         return each, tuple(notes)

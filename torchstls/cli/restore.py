@@ -113,7 +113,7 @@ class RestoreCommand(Command):
         return items
 
     def is_lazy(self, job: Job) -> bool:
-        return "output" in job.outputs and formats.writer_of(job.outputs["output"]) is formats.ZARR
+        return "output" in job.outputs and formats.by_suffix(job.outputs["output"]) is formats.ZARR
 
     def bad_pixels(self, source: Path, picture: Picture, chip: int, chips: int) -> np.ndarray | None:
         return self.masks.of(source, picture, chip, chips)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from torch import Tensor
 
 from torchstls.io.instrument import Step
+from torchstls.io.line_shapes import aligned
 from torchstls.io.picture import Picture
 from torchstls.psf import resample
 
@@ -24,12 +25,24 @@ def stated(psf: Picture, image: Picture, as_volume: bool) -> tuple[float, ...]:
 
     across = ratio("X") or (psf.oversampling / (image.oversampling or 1) if psf.oversampling else 1)
     found = (ratio("Z") if as_volume else 1) or 1, (ratio("Y") or across) if "Y" in psf.axes else 1, across
-    if odd := [x for x in found if not _LIKELY[0] <= x <= _LIKELY[1]]:
+    return tuple(map(_checked, found))
+
+
+def of_line_shape(taps: Tensor, psf: Picture, image: Picture, stated: bool) -> tuple[Tensor, tuple[str, ...]]:
+    """The taps in the spectrum's direction and, unless --psf-sampling is `stated`, with its step."""
+    row = taps.flatten(-2).unsqueeze(-2)
+    taps, ratio = aligned(row, psf.metadata.coordinates[0], image.metadata.coordinates, stated)
+    taps, told = resampled(taps, [_checked(abs(ratio))], " to the spectrum's step")
+    return taps, ("PSF reversed to the spectrum's direction",) * (ratio < 0) + told
+
+
+def _checked(ratio: float) -> float:
+    if not _LIKELY[0] <= ratio <= _LIKELY[1]:
         raise ValueError(
-            f"by their files its pixels are {odd[0]:.3g} times the size of the PSF's, which is unlikely; "
+            f"by their files its pixels are {ratio:.3g} times the size of the PSF's, which is unlikely; "
             "give the true ratio, such as --psf-sampling 1 if they are alike"
         )
-    return tuple(1.0 if math.isclose(x, 1, rel_tol=_ALIKE) else x for x in found)
+    return 1.0 if math.isclose(ratio, 1, rel_tol=_ALIKE) else ratio
 
 
 def are_alike(first: Mapping[str, Step], second: Mapping[str, Step]) -> bool:

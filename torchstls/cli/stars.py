@@ -1,5 +1,6 @@
 """`--psf stars` and `beads`: a PSF from the image itself."""
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -40,4 +41,5 @@ class Extracted:
         except ValueError as error:
             tried = f" (this was --psf {self._name}:{','.join(map(str, size or first_size(shape)))})"
             raise ValueError(f"{error}{tried}; or give a PSF file or a model, such as gaussian:1.5") from None
-        return taps, f"PSF of {'×'.join(map(str, taps.shape[-ndim:]))} from its {self._name}"
+        where = " in the first frame" * (math.prod(picture.pixels.shape[: -ndim - 1]) > 1)
+        return taps, f"PSF of {'×'.join(map(str, taps.shape[-ndim:]))} from its {self._name}{where}"

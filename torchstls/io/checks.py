@@ -44,10 +44,10 @@ def warn(path: str | PathLike[str], message: str) -> None:
     warnings.warn(f"{path}: {message}", stacklevel=2)
 
 
-def check_size(shape: Sequence[int], max_pixels: int) -> None:
+def check_size(shape: Sequence[int], max_pixels: int, verb: str = "its header declares") -> None:
     if math.prod(shape) > max_pixels:
         raise ValueError(
-            f"its header declares {'×'.join(map(str, shape))} pixels, over the limit of {max_pixels:,}; "
+            f"{verb} {'×'.join(map(str, shape))} pixels, over the limit of {max_pixels:,}; "
             "if that is right, raise the limit with --max-pixels (max_pixels= in Python)"
         )
 
@@ -99,7 +99,7 @@ def reading(path: str | PathLike[str]) -> Iterator[None]:
     """Turn whatever a decoder raises for a bad file into a `ValueError` of one line that names the file."""
     try:
         yield
-    except (ImportError, MemoryError):
+    except (ImportError, MemoryError, Warning):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.filename is not None:

@@ -29,6 +29,8 @@ def linear_to_srgb(light: Tensor) -> Tensor:
 def white_level(picture: Picture) -> float:
     """The value of white: the top of an 8- or 16-bit type, or else the usual scale that the values fit."""
     pixels = picture.pixels
+    if picture.metadata.raw:
+        return 65535
     if pixels.dtype in (np.uint8, np.uint16):
         bits = picture.metadata.storage.bits if picture.metadata.storage else None
         return 2 ** (bits or 8 * pixels.itemsize) - 1

@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from torchstls.io.encoding import read_text
+from torchstls.io.encoding import open_text
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
@@ -18,7 +18,12 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     """
     text = ""
     try:
-        text = read_text(Path(path))
+        with open_text(Path(path)) as file:
+            # Old Windows programs end a file with Ctrl-Z.
+            text = re.sub(r"\r\n?", "\n", file.read()).rstrip("\x1a\0")
+        if odd := re.search(r"[^\0-\x7f]" if file.encoding == "cp1252" else r"[\udc80-\udcff]", text):
+            line = text.count("\n", 0, odd.start()) + 1
+            raise ValueError(f"line {line} is not Unicode text; save the file as UTF-8")
         return tomllib.loads(text)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from None

@@ -1,6 +1,7 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
 import codecs
+import io
 import re
 from pathlib import Path
 
@@ -24,29 +25,15 @@ def is_text(start: bytes) -> bool:
     return len(re.findall(r"[\0-\x08\x0e-\x19\x1c-\x1f]", text)) < len(text) / 50
 
 
-def read_text(path: Path, errors: str = "strict") -> str:
-    """The text of a Unicode file, with every line ending in a line feed.
-
-    `errors="replace"` suits a caller that needs only the ASCII, and so can ignore a legacy code page.
-    """
-    if path.stat().st_size > MAX_TEXT_BYTES:
+def open_text(source: Path | bytes) -> io.TextIOWrapper:
+    """Lines with their own ends, in an encoding that gives the same bytes back."""
+    if isinstance(source, Path) and source.stat().st_size > MAX_TEXT_BYTES:
         raise ValueError(f"it is too large for a text file (over {MAX_TEXT_BYTES >> 20} MiB)")
-    raw = path.read_bytes()
-    encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding, errors)
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is not Unicode text; save the file as UTF-8") from None
-    # Old Windows programs end a file with Ctrl-Z.
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
-
-
-def read_lines(path: Path) -> tuple[list[str], str]:
-    """A file's lines with their own ends, and the encoding that gives its bytes back, in any code page."""
-    raw = path.read_bytes()
-    encoding = _encoding(raw)
-    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n|\Z)", raw.decode(encoding, "surrogateescape")), encoding
+    file = source.open("rb") if isinstance(source, Path) else io.BytesIO(source)
+    encoding = _encoding(file.read(SAMPLE))
+    file.seek(0)
+    is_wide = encoding.startswith(("utf-16", "utf-32"))
+    return io.TextIOWrapper(file, encoding, "replace" if is_wide else "surrogateescape", newline="")
 
 
 def _encoding(raw: bytes) -> str:
@@ -54,7 +41,8 @@ def _encoding(raw: bytes) -> str:
         if raw.startswith(mark):
             return encoding
     # Unmarked UTF-16 shows in the zero half of each ASCII character.
-    even, odd = raw[0:512:2].count(0), raw[1:512:2].count(0)
-    if max(even, odd) > len(raw[:512]) // 4:
+    even, odd = raw[::2].count(0), raw[1::2].count(0)
+    if abs(even - odd) > len(raw) // 4:
         return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+    # A character may be cut off at the end.
+    return "cp1252" if "\ufffd" in raw.decode(errors="replace")[:-1] else "utf-8"

@@ -46,7 +46,7 @@ _UNPACK = "unpack it first"
 TIFF = Format("TIFF", ".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", "tiff")
 FITS = Format("FITS", f"{_FITS} .fz", rb"SIMPLE  =", "fits")
 NPY = Format("npy", ".npy", rb"\x93NUMPY", "npy")
-TEXT = Format("text", ".csv .tsv .txt .dat .asc .prn .xy .dpt", None, "table")
+TEXT = Format("text", ".csv .tsv .txt .dat .asc .prn .xy .dpt", None, "text")
 ZARR = Format("OME-Zarr", ".zarr", None, "omezarr")
 RAW = Format("camera raw", f"{_CAMERAS} .sr2 .srf .srw .x3f", None, "raw", written_as=".tif")
 NPZ = Format("zip or .npz", ".npz", rb"PK\x03\x04", "npy", remedy=_UNPACK)
@@ -63,6 +63,7 @@ IMAGES = (
     NPY,
     TEXT,
     ZARR,
+    Format("Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a", "nd2", written_as=".ome.tif"),
     Format("LSM, STK", ".lsm .stk", None, "tiff", written_as=".tif"),
     RAW,
 )
@@ -87,7 +88,6 @@ FOREIGN = (  # These are not read. They are listed so that they are named, and n
     Format("PDF", "", rb"%PDF-"),
     Format("XISF", ".xisf", rb"XISF0", remedy="convert it to FITS"),
     Format("Zeiss CZI", ".czi", rb"ZISRAWFILE", remedy=_BIOFORMATS),
-    Format("Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a", remedy=_BIOFORMATS),
     Format("Leica LIF", ".lif", rb"\x70\0\0\0.{4}\x2a", remedy=_BIOFORMATS),
     Format("Olympus", ".oib .oif .oir .vsi", rb"OLYMPUSRAW", remedy=_BIOFORMATS),
     Format("DeltaVision", ".dv", remedy=_BIOFORMATS),

@@ -10,9 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchstls.io.checks import Request, check_size, require, select
+from torchstls.io.checks import MAX_PIXELS, Request, check_size, require, select
+from torchstls.io.colour import white_level
 from torchstls.io.instrument import microns, stated, step
-from torchstls.io.picture import Picture, assemble, named_layout, transposed
+from torchstls.io.picture import Colour, Picture, assemble, named_layout, transposed
 from torchstls.io.storage import Loss, Storage
 
 zarr = require("zarr", "OME-Zarr images")
@@ -20,6 +21,13 @@ da = require("dask.array", "OME-Zarr images")
 
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _CHUNK = {"Z": 32, "Y": 512, "X": 512}
+_LEAST_CHUNK = 4096
+"""Dask plans for each chunk, so that one counts as at least this many pixels."""
+_INKS: dict[Colour, dict[str, str]] = {
+    "rgb": {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF"},
+    "cmyk": {"Cyan": "00FFFF", "Magenta": "FF00FF", "Yellow": "FFFF00", "Black": "000000"},
+}
+"""OME-Zarr has no colour model, so the names of the channels stand for it."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class Header:
     def rescaled(self, scale: float) -> Self:
         """The header for values that are multiplied by `scale`."""
         attributes = copy.deepcopy(self.attributes)
-        for channel in _ome(attributes).get("omero", {}).get("channels", ()):
+        for channel in (_ome(attributes).get("omero") or {}).get("channels", ()):
             channel["window"] = {key: value * scale for key, value in channel.get("window", {}).items()}
         return replace(self, attributes=attributes)
 
@@ -42,25 +50,31 @@ def read(path: Path, request: Request) -> Picture:
     group = _choose(path, request)
     attributes = group.attrs.asdict()
     pyramid = _ome(attributes)["multiscales"][0]
-    if "coordinateSystems" in pyramid:
-        raise NotImplementedError("OME-Zarr after version 0.5")
     arrays = [group[level["path"]] for level in pyramid["datasets"]]
-    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")]
+    for array in arrays:
+        check_size(array.shape, request.max_pixels)
+        if array.nchunks > max(request.max_pixels, MAX_PIXELS) // _LEAST_CHUNK:
+            raise ValueError(
+                f"it has {array.nchunks:,} chunks; store it in larger ones, or raise --max-pixels"
+            )
+    axes = _axes(pyramid)
     letters = {"time": "T", "channel": "C"}
     layout = [letters.get(axis.get("type", ""), axis["name"].upper()) for axis in axes]
     layout = [letter if letter in _TYPES else "Q" for letter in layout]
     if len(layout) != arrays[0].ndim or layout[-2:] != ["Y", "X"]:
         raise ValueError("its axes do not end in y and x, or do not fit its shape")
-    scale = _scale(pyramid["datasets"][0], len(axes)) * _scale(pyramid, len(axes))
+    scale = _scale(pyramid["datasets"][0], len(axes))
+    if "coordinateSystems" not in pyramid:  # From version 0.6, its own lead to other systems.
+        scale = scale * _scale(pyramid, len(axes))
     steps = {
-        a: step(size, axis.get("unit", "pixel")) for a, size, axis in zip(layout, scale, axes, strict=True)
+        a: step(size, axis.get("unit") or "pixel") for a, size, axis in zip(layout, scale, axes, strict=True)
     }
-    if not request.lazy:
-        check_size(arrays[0].shape, request.max_pixels)
+    labels = tuple(each.get("label") for each in (_ome(attributes).get("omero") or {}).get("channels", ()))
     levels = [{"shape": each.shape, "chunks": each.chunks, "shards": each.shards} for each in arrays]
     return assemble(
         da.from_zarr(arrays[0]) if request.lazy else arrays[0][...],
         "".join(layout),
+        colour=next((colour for colour in _INKS if tuple(_INKS[colour]) == labels), "grey"),
         spacing=stated({axis: steps.get(axis) for axis in "XYZ"}),
         header=Header(attributes, levels, group.metadata.zarr_format),
     )
@@ -70,7 +84,7 @@ def write(folder: Path, values: Any, like: Picture, storage: Storage, scale: flo
     """Compute and store `values`, and from them the smaller levels."""
     layout = layout_of(like)
     values = transposed(da.asarray(values), like.axes, layout)
-    header = like.header or _new_header(like, named_layout(layout, "OME-Zarr"), values.shape)
+    header = like.header or _new_header(like, named_layout(layout, "OME-Zarr"), values.shape).rescaled(scale)
     attributes = copy.deepcopy(header.attributes)
     pyramid, *_ = _ome(attributes)["multiscales"]
     _ome(attributes)["multiscales"] = [pyramid]
@@ -79,10 +93,14 @@ def write(folder: Path, values: Any, like: Picture, storage: Storage, scale: flo
         options: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
         options["compressors"] = {"id": "blosc", "cname": "zstd", "clevel": 5, "shuffle": 1}
     else:
-        options = {"dimension_names": [axis["name"] for axis in pyramid["axes"]]}
+        options = {"dimension_names": [axis["name"] for axis in _axes(pyramid)]}
 
     def create(n: int) -> Any:
-        pyramid["datasets"][n]["path"] = str(n)
+        level = pyramid["datasets"][n]
+        for each in level.get("coordinateTransformations", ()):
+            if "input" in each:
+                each["input"] = {"path": str(n)} if isinstance(each["input"], dict) else str(n)
+        level["path"] = str(n)
         return group.create_array(str(n), dtype=storage.dtype, fill_value=0, **header.levels[n], **options)
 
     array = create(0)
@@ -143,9 +161,19 @@ def _images(node: Any) -> Iterator[tuple[str, Any]]:
             yield from _images(group)
 
 
+def _axes(pyramid: dict[str, Any]) -> list[dict[str, Any]]:
+    """From version 0.6, they are those of the coordinate system that the levels are placed in."""
+    if systems := pyramid.get("coordinateSystems"):
+        output = pyramid["datasets"][0]["coordinateTransformations"][-1].get("output")
+        name = output.get("name") if isinstance(output, dict) else output
+        pyramid = next((system for system in systems if system["name"] == name), systems[0])
+    return [{"name": axis} if isinstance(axis, str) else axis for axis in pyramid.get("axes", "tczyx")]
+
+
 def _scale(owner: dict[str, Any], ndim: int) -> np.ndarray:
-    scales = [each["scale"] for each in owner.get("coordinateTransformations", ()) if "scale" in each]
-    return np.prod([[1.0] * ndim, *scales], 0)
+    """The product of the scales in the transformations of a pyramid, a level or a sequence."""
+    inner = owner.get("coordinateTransformations") or owner.get("transformations") or ()
+    return np.prod([owner.get("scale", [1.0] * ndim), *(_scale(each, ndim) for each in inner)], 0)
 
 
 def _new_header(picture: Picture, layout: str, shape: tuple[int, ...]) -> Header:
@@ -158,7 +186,13 @@ def _new_header(picture: Picture, layout: str, shape: tuple[int, ...]) -> Header
     scale = {"type": "scale", "scale": [sizes.get(axis, 1.0) for axis in layout]}
     pyramid = {"version": "0.4", "axes": axes, "datasets": [{"coordinateTransformations": [scale]}]}
     chunks = tuple(min(n, _CHUNK.get(axis, 1)) for axis, n in zip(layout, shape, strict=True))
-    return Header({"multiscales": [pyramid]}, [{"shape": shape, "chunks": chunks}])
+    attributes: dict[str, Any] = {"multiscales": [pyramid]}
+    if inks := _INKS.get(picture.colour):
+        white = white_level(picture)
+        shown = {"active": True, "window": {"min": 0, "max": white, "start": 0, "end": white}}
+        channels = [{"label": label, "color": color, **shown} for label, color in inks.items()]
+        attributes["omero"] = {"channels": channels, "rdefs": {"model": "color"}}
+    return Header(attributes, [{"shape": shape, "chunks": chunks}])
 
 
 def _binned(values: Any, factors: np.ndarray, shape: tuple[int, ...]) -> Any:

@@ -2,18 +2,40 @@
 
 import dataclasses
 import string
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
+from torchstls.io.coordinates import Coordinate
 from torchstls.io.instrument import Optics, Step, dots_per_inch
 from torchstls.io.storage import Storage
 
 Colour = Literal["grey", "rgb", "cmyk"]
 
 COLOURS: dict[Colour, int] = {"grey": 1, "rgb": 3, "cmyk": 4}
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The `samples` of the `chosen` columns of a `table`, which hold spectra of this `length` end to end."""
+
+    table: "Picture"
+    chosen: list[int]
+    samples: slice
+    length: int
+    summary: str
+    """What is restored and what is copied, in words."""
+
+    def take(self, array: np.ndarray) -> np.ndarray:
+        return array[self.chosen, :, self.samples].reshape(-1, 1, self.length)
+
+    def put(self, spectra: np.ndarray) -> np.ndarray:
+        """The values of the table, with these in the place of its own spectra."""
+        values = self.table.pixels.astype(np.result_type(self.table.pixels, spectra))
+        values[self.chosen, :, self.samples] = spectra.reshape(len(self.chosen), 1, -1)
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +50,9 @@ class Metadata:
         display: Whether the values are meant for a screen, and so may have passed through a tone curve.
         raw: Whether it is a camera's raw photograph, which needs the sRGB curve to be shown.
         bayer: Whether each 2×2 block of pixels lies under four colour filters.
-        table: For spectra, the whole table and their place in it.
+        headings: For a table, each column's name, with any unit on a line under it.
+        coordinates: For spectra and line shapes, the wavelengths or other axes that they are listed along.
+        selection: For spectra, the whole table and their place in it.
     """
 
     layout: str = ""
@@ -40,7 +64,9 @@ class Metadata:
     display: bool = False
     raw: bool = False
     bayer: bool = False
-    table: tuple["Picture", list[int]] | None = None
+    headings: Sequence[str] = ()
+    coordinates: tuple[Coordinate, ...] = ()
+    selection: Selection | None = None
 
 
 @dataclass(frozen=True, eq=False)

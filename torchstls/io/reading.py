@@ -45,19 +45,23 @@ def _interpreted(picture: Picture, path: Path, kind: formats.Format, request: Re
     """What does not depend on how the numbers were stored."""
     if kind.holds_photographs:
         picture = picture.replace(display=_is_photograph(picture))
-    if request.axes is not None:
+    if request.axes is not None and kind is not formats.TEXT and not picture.metadata.selection:
         picture = relabelled(picture, request.axes.upper(), keep_alpha=bool(kind.types))
-    elif kind in (formats.NPY, formats.FITS) and not request.psf and (table := spectra.table_in(picture)):
-        if not request.whole:
-            warn(path, 'it looks like a table of wavelengths and spectra; if it is an image, give axes="YX"')
-        elif kind is formats.FITS:  # Its parts are HDUs.
-            picture = spectra.in_table(table, (), path, None, "save it as CSV with headings")
-        else:
-            picture = spectra.in_table(table, (), path, request.part)
+    elif request.axes is None and kind in (formats.NPY, formats.FITS) and not request.psf:
+        picture = _if_a_table(picture, path, kind, request)
     if picture.metadata.bayer and not (request.whole or request.psf):
         warn(path, "it is a Bayer frame, so restore its four colours apart, as the command line does")
     missing = _missing(picture)
     return unmultiplied(picture).replace(missing=missing if missing is not None and missing.any() else None)
+
+
+def _if_a_table(array: Picture, path: Path, kind: formats.Format, request: Request) -> Picture:
+    table = spectra.table_in(array)
+    if table and request.whole:  # The parts of a FITS file are its HDUs.
+        return spectra.in_columns(table, path, None if kind is formats.FITS else request.part)
+    if table:
+        warn(path, 'it looks like a table of wavelengths and spectra; if it is an image, give axes="YX"')
+    return array
 
 
 def _is_photograph(picture: Picture) -> bool:

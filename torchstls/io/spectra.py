@@ -1,28 +1,28 @@
 """Tables of spectra. Their wavelengths and errors are set aside on reading, and put back on writing."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from torchstls.io.checks import Part, select
-from torchstls.io.picture import Picture, relabelled
+from torchstls.io.checks import Part, listing, select, warn
+from torchstls.io.coordinates import WAVELENGTH, Coordinate, is_coordinate, is_ramp
+from torchstls.io.picture import Picture, Selection, relabelled
 
-_WAVELENGTH = re.compile(r"wave(?!form)|lambda|loglam|λ|freq")
-_COORDINATE = re.compile(rf"{_WAVELENGTH.pattern}|energy|shift|veloc|theta|m/z|time|index|pixel|\b(wl|nm)\b")
-_ABOUT_THE_FLUX = re.compile(
-    r"sigma|σ|uncert|^e_|err(ors?)?(?![a-z])|"
-    r"(?<![a-z])(i?var|variance|std|stdd?ev|sd|unc|noise|snr|weight|mask|flags?|quality|dq)(?![a-z])"
+COORDINATE = re.compile(
+    rf"{WAVELENGTH.pattern}|energy|shift|veloc|theta|m/z|time|index|pixel|\b(wl|nm)\b|^chan(nel)?$"
 )
+_ERROR = re.compile(
+    r"^e_|σ|uncert|(?<![a-z])([xyfd]|flux|spec|std|stat|sys|mag|counts?|rate)?"
+    r"(err(ors?)?|ivar|variance|std?.{0,2}dev(iation)?|standard.deviation)(?![a-z])"
+)
+_MAYBE_ERROR = re.compile(r"(sigma|var|sd|sem|unc|rms|noise|snr|weight|mask|flags?|quality|dq)\d*|std")
+"""Samples have such words in their names too, as in "Std 1" and "Sigma dye"."""
 _NARROW = 8
 """A bare array is taken for a table only if it is this many times longer than it is wide."""
 _GAP = 1.5
 """A step this many times its neighbour is a missing sample, and no change of dispersion."""
-_DISPERSION = 8
-"""The steps of a coordinate differ by less than this factor, and those of a decay or an edge by more."""
-_BY_PART = "choose one with --part, counting from 0"
 
 
 def table_in(picture: Picture) -> Picture | None:
@@ -35,83 +35,124 @@ def table_in(picture: Picture) -> Picture | None:
     return table if is_narrow and 0 < sum(map(is_coordinate, columns)) < len(columns) else None
 
 
-def in_table(
-    table: Picture, headings: Sequence[str], path: Path, part: Part, remedy: str = _BY_PART
-) -> Picture:
-    """The columns of `table`, whose axes are QCX, that hold light. The `remedy` is how to choose one."""
-    columns = table.pixels[:, 0]
-    headings = headings or [""] * len(columns)
+def in_columns(table: Picture, path: Path, part: Part, prefer: str = "") -> Picture:
+    """The columns of `table`, whose axes are QCX, that hold light: if any are named `prefer`, only those."""
+    headings = table.metadata.headings or [""] * len(table.pixels)
     names = [heading.casefold() for heading in headings]
-    ordered = [n for n, column in enumerate(columns) if _is_monotonic(column)]
-    coordinates = [n for n in ordered if is_coordinate(columns[n]) or _COORDINATE.search(names[n])]
-    coordinates = coordinates or [n for n in ordered if n == 0]
-    wavelengths = [n for n, name in enumerate(names) if _WAVELENGTH.match(name)]
-    if part is not None:
-        chosen = [select(headings, part)]
-    elif len(columns) == 1 and not (ordered and _COORDINATE.search(names[0])):
-        chosen = [0]
-    elif wavelengths and not set(wavelengths) & set(ordered):
-        raise ValueError(
-            f"its column {headings[wavelengths[0]]!r} is out of order or repeats a value; sort the rows, and "
-            "put each spectrum in a file or a column of its own, or if that column is the signal, give --part"
-        )
-    elif not coordinates:
-        raise ValueError(
-            "no column rises or falls steadily, as wavelengths would; sort the rows, or choose a column "
-            "with --part, or give --axes XQ if each column is a spectrum, QX if each row is, YX for an image"
-        )
-    else:
-        chosen = [
-            n for n, name in enumerate(names) if n not in coordinates and not _ABOUT_THE_FLUX.search(name)
-        ]
-        if not chosen:
-            raise ValueError(f"no column looks like a spectrum; {remedy}")
-        if chosen[1:] and not any(names):
-            warnings.warn(
-                f"{path}: its columns have no headings, so {len(chosen)} are taken as spectra; "
-                f"if some are errors, {remedy}",
-                stacklevel=2,
-            )
-    for n in set(coordinates) - set(chosen):
-        _check_steps(columns[n], path)
-    return table.map(lambda array: array[chosen]).replace(table=(table, chosen))
+    asked = None if part is None else select([heading.partition("\n")[0] for heading in headings], part)
+    axis, samples, length = _axis(table.pixels[:, 0], names, asked)
+    columns = table.pixels[:, 0, samples].reshape(len(names), -1, length)
+    coordinates = [n for n in range(len(names)) if n == axis or _is_axis_too(columns[n, 0], names[n])]
+    chosen = [n for n in range(len(names)) if n not in coordinates and not _is_error(names[n], names)]
+    chosen = [n for n in chosen if _holds_light(columns[n])]
+    chosen = [n for n in chosen if prefer and names[n].startswith(prefer)] or chosen
+    if asked is not None or (axis is None and not is_ramp(columns[0, 0])):
+        chosen = [asked or 0]
+    elif not chosen or axis is None:
+        raise ValueError("no column looks like a spectrum; choose one with --part, counting from 0")
+    elif chosen[1:] and not any(names) and not samples.start:
+        doubt = f"its columns have no headings, so {len(chosen)} are taken as spectra"
+        warn(path, f"{doubt}; if some are errors, head them so, or choose one with --part, counting from 0")
+    labels = [repr(" ".join(name.split())) if name else f"column {n}" for n, name in enumerate(headings)]
+    copied = [labels[n] for n in sorted(set(range(len(names))) - set(chosen))]
+    summary = f"restored {listing([labels[n] for n in chosen], 8)}"
+    summary += f" as {columns.shape[1]} spectra end to end" * (columns.shape[1] > 1)
+    summary += f"; copied {listing(copied, 8)}" * bool(copied)
+    axes = [Coordinate(headings[n], columns[n, 0]) for n in coordinates if n not in chosen]
+    return _selected(Selection(table, chosen, samples, length, summary), axes, path)
 
 
-def whole(values: np.ndarray, like: Picture) -> tuple[np.ndarray, Picture]:
-    """The values and the picture of the table that `like` came from, with `values` in their columns."""
-    if like.metadata.table is None:
-        return values, like
-    table, chosen = like.metadata.table
-    merged = table.pixels.astype(np.result_type(table.pixels, values))
-    merged[chosen] = values
-    return merged, table
+def in_rows(table: Picture, path: Path, part: Part, places: int) -> Picture:
+    """A map: a spectrum in each row, after so many columns that give its place, under any wavelengths."""
+    top = table.pixels[0, 0, places:]
+    axes = [Coordinate("", top)] if is_coordinate(top[1:]) else []
+    samples = slice(places + _strays(top) * bool(axes), None)
+    axes = [Coordinate("", table.pixels[0, 0, samples]) for _ in axes]
+    rows = list(range(len(axes), len(table.pixels)))
+    rows = rows if part is None else [rows[select([""] * len(rows), part)]]
+    summary = f"restored {len(rows)} row(s); copied {len(axes)} of wavelengths and {samples.start} column(s)"
+    return _selected(Selection(table, rows, samples, table.sizes["X"] - samples.start, summary), axes, path)
 
 
 def keeps_coordinates(table: Picture, dtype: np.dtype) -> bool:
     """Whether this type holds them to a tenth of a step."""
     if dtype.kind != "f" or dtype.itemsize < 4:
         return dtype == table.pixels.dtype
-    columns = filter(is_coordinate, table.pixels[:, 0].astype(float))
+    columns = [each[np.isfinite(each)] for each in table.pixels[:, 0].astype(float) if is_coordinate(each)]
     return all(np.ptp(each.astype(dtype) - each) < np.abs(np.diff(each)).mean() / 10 for each in columns)
 
 
-def is_coordinate(column: np.ndarray) -> bool:
-    """Whether it rises or falls throughout, at much the same pace but for a few gaps."""
-    if not _is_monotonic(column):
-        return False
-    slow, fast = np.quantile(np.abs(np.diff(column.astype(float))), [0.05, 0.95])
-    return bool(fast < _DISPERSION * slow)
+def _selected(selection: Selection, axes: list[Coordinate], path: Path) -> Picture:
+    """A PSF is in samples, so their spacing had better be even."""
+    for axis in sorted(axes, key=lambda axis: axis.unevenness)[-1:]:
+        places = np.unique(axis.values[np.isfinite(axis.values)]).astype(float)
+        jumps = places[1:-1][np.abs(np.diff(np.log(np.diff(places)))) > np.log(_GAP)]
+        if len(jumps) or all(each.unevenness > 2 for each in axes):
+            how = f"jumps near {jumps[0]:g}" if len(jumps) else f"changes {axis.unevenness:.2g}-fold"
+            remedy = "resample the spectrum evenly, or split it"
+            warn(path, f"the step between samples {how}, and the PSF is in samples; {remedy}")
+    return selection.table.map(selection.take).replace(selection=selection, coordinates=tuple(axes))
 
 
-def _is_monotonic(column: np.ndarray) -> bool:
-    return len(column) > 2 and bool((column[1:] > column[:-1]).all() or (column[1:] < column[:-1]).all())
-
-
-def _check_steps(coordinates: np.ndarray, path: Path) -> None:
-    steps = np.abs(np.diff(coordinates.astype(float)))
-    for n in np.flatnonzero(np.abs(np.diff(np.log(steps))) > np.log(_GAP))[:1]:
-        warnings.warn(
-            f"{path}: the step between samples jumps near {coordinates[n + 1]:g}, and the PSF is in samples; "
-            "resample the spectrum evenly, or split it there",
-            stacklevel=2,
+def _axis(columns: np.ndarray, names: Sequence[str], asked: int | None) -> tuple[int | None, slice, int]:
+    """The column of wavelengths, the rows that follow it, and how many of those make one spectrum."""
+    wavelengths = [n for n, name in enumerate(names) if WAVELENGTH.match(name)]
+    named = [n for n, name in enumerate(names) if COORDINATE.search(name)]
+    for n in wavelengths or [*named, *range(len(names) if names[1:] else 0)]:
+        samples = slice(_strays(columns[n]), columns.shape[1] - _strays(columns[n, ::-1]))
+        length = _period(columns[n, samples])
+        if length and n != asked and (n in (0, *named) or is_coordinate(columns[n, samples][:length])):
+            return n, samples, length
+    if asked is None and wavelengths and names[1:]:
+        raise ValueError(
+            f"its column {names[wavelengths[0]]!r} is out of order; sort the rows, and put spectra of "
+            "unequal length in files of their own, or if that column is the signal, give --part"
         )
+    if asked is None and names[1:]:
+        raise ValueError(
+            "no column rises or falls steadily, as wavelengths would; sort the rows, or choose a column "
+            "with --part, or give --axes XQ if each column is a spectrum, QX if each row is, YX for an image"
+        )
+    return None, slice(None), columns.shape[1]
+
+
+def _strays(column: np.ndarray) -> int:
+    """How many of the first three rows are out of step, as numeric headings and settings are."""
+    steps = np.diff(column[:12].astype(float))
+    known = steps[np.isfinite(steps)]
+    ratios = steps[:4] / (np.median(known) or np.nan) if len(known) else np.ones(1)
+    return int(((ratios >= 0) & (ratios < 10)).argmax())
+
+
+def _period(column: np.ndarray) -> int:
+    """The length of the equal stretches in which a column rises or falls, as a map's wavelengths do; or 0."""
+    signs = np.nan_to_num(np.sign(np.diff(column.astype(float))))
+    starts = np.flatnonzero(signs == -np.sign(signs.sum())) + 1
+    length = int(starts[0]) if len(starts) else len(column)
+    is_even = np.array_equal(starts, np.arange(length, len(column), length)) and len(column) % length == 0
+    moves = 2 * abs(signs.sum()) >= np.isfinite(column).sum() > 2
+    return length if is_even and moves else 0
+
+
+def _is_axis_too(column: np.ndarray, name: str) -> bool:
+    """A smooth spectrum may rise throughout too, but then it has a name of its own."""
+    if COORDINATE.search(name):
+        return _period(column) == len(column)
+    return is_coordinate(column) and (not name or is_ramp(column))
+
+
+def _holds_light(spectra: np.ndarray) -> bool:
+    """Not if it is empty, or if it is the place of each of a map's spectra."""
+    return np.isfinite(spectra).any() and (len(spectra) == 1 or (spectra != spectra[:, :1]).any())
+
+
+def _is_error(heading: str, headings: Sequence[str]) -> bool:
+    """Whether a heading names errors, weights or flags. A doubtful word must end it, or name its column."""
+    for line in heading.split("\n"):
+        words = re.findall(r"[^\W_]+", re.sub(r"(?<=.)[(\[].*", "", line)) or [""]
+        if _ERROR.search(line) or _MAYBE_ERROR.fullmatch(words[-1]):
+            return True
+        if _MAYBE_ERROR.fullmatch(words[0]):
+            own = "mean|avg|average" if len(words[-1]) < 2 or words[-1].isdigit() else re.escape(words[-1])
+            return any(re.match(own, other) for other in headings)
+    return False

@@ -69,7 +69,11 @@ class Output:
 
     def __init__(self, path: Path, likes: Sequence[Picture], dtype: np.dtype | None = None) -> None:
         self.path, self.likes, self.dtype = path, likes, dtype
-        self.kind = formats.writer_of(path)
+        # Text has too many suffixes to list, so a table's own will do for its output.
+        is_text = getattr(likes[0].header, "suffix", None) == path.suffix.lower() and not formats.by_suffix(
+            path
+        )
+        self.kind = formats.TEXT if is_text else formats.writer_of(path)
         self._is_native = isinstance(likes[0].header, getattr(self.kind.module, "Header", ()))
         with self._named():
             self._check()
@@ -97,12 +101,19 @@ class Output:
                 self.kind.module.layout_of(self.likes[0])
                 return
             corners = [like.map(_corner) if "Y" in like.axes else like for like in self.likes]
-            pictures = [self._packed(np.zeros(x.pixels.shape), x.replace(missing=None))[0] for x in corners]
+            pictures = [
+                self._packed(
+                    x.pixels if x.metadata.selection else np.zeros(x.pixels.shape), x.replace(missing=None)
+                )[0]
+                for x in corners
+            ]
             self._encode(io.BytesIO(), pictures)
 
     def storage(self, like: Picture) -> tuple[Storage, float]:
         """How the file will hold the values of this picture, and what they are first multiplied by."""
         kind, given, stored = self.kind, like.pixels.dtype, like.metadata.storage
+        if like.metadata.raw and (self.dtype or kind.holds_photographs):
+            given = np.dtype(np.uint16)  # Its floats are on that scale.
         if self._is_native and self.dtype is None and stored:
             return stored, 1.0
         dtype = given if self.dtype is None else self.dtype
@@ -136,8 +147,10 @@ class Output:
             what = "a store that is more than one image" if is_store else "a folder"
             raise ValueError(f"it is {what}, which is never replaced; choose another output")
         storage, scale = self.storage(like)
-        if table := like.metadata.table:
-            kept = storage is like.metadata.storage or spectra.keeps_coordinates(table[0], storage.dtype)
+        if selection := like.metadata.selection:
+            kept = storage is like.metadata.storage or spectra.keeps_coordinates(
+                selection.table, storage.dtype
+            )
             if scale != 1 or not kept:
                 raise ValueError(f"{storage.dtype} cannot hold the wavelengths; write CSV with no --dtype")
 
@@ -151,8 +164,9 @@ class Output:
     def _packed(self, values: np.ndarray, like: Picture) -> tuple[Picture, Loss]:
         """The picture of the numbers that the file holds."""
         storage, scale = self.storage(like)
-        values, like = spectra.whole(values, like)
         values = self._with_gaps(values, like, storage)
+        if selection := like.metadata.selection:
+            values, like = selection.put(values), selection.table
         if like.metadata.raw and storage.dtype.kind != "f" and self.kind.holds_photographs:
             white = white_level(like)
             values = white * linear_to_srgb(torch.tensor(values, dtype=torch.float32) / white).numpy()
@@ -181,7 +195,7 @@ class Output:
             with packing.packed(file, self.path) as stream:
                 module.write(stream, pictures, tiled=name.endswith(".fz"))
         elif self.kind is formats.TEXT:
-            module.write(file, *pictures, tabs=name.endswith(".tsv"))
+            module.write(file, *pictures, suffix=self.path.suffix.lower())
         elif self.kind is formats.TIFF:
             module.write(file, *pictures, as_ome=Path(name).stem.endswith(".ome"))
         else:

@@ -5,6 +5,9 @@ import re
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
+
+from torchstls.io.coordinates import Coordinate
 from torchstls.io.instrument import Step, positive, stated, step
 
 Cards = Mapping[str, Any]
@@ -38,6 +41,20 @@ def filters(cards: Cards, shape: tuple[int, ...]) -> Literal["none", "bayer", "w
     return "wider" if re.fullmatch("[RGB]{5,}", pattern) else "bayer"
 
 
+def is_colour(cards: Cards, shape: tuple[int, ...]) -> bool:
+    """Three planes are red, green and blue, unless their axis is said to be something else."""
+    return shape[:-2] == (3,) and cards.get("CTYPE3", "") in ("", "RGB") and _world_step(cards, 3) is None
+
+
+def coordinates(cards: Cards, shape: tuple[int, ...]) -> tuple[Coordinate, ...]:
+    """The wavelengths of a spectrum, if they are stated and linear."""
+    if len(shape) > 1 or not _world_step(cards, 1) or cards.get("DC-FLAG"):
+        return ()
+    step = _number(cards, "CD1_1", _number(cards, "CDELT1", 1) * _number(cards, "PC1_1", 1))
+    values = _number(cards, "CRVAL1", 0) + step * (np.arange(shape[0]) + 1 - _number(cards, "CRPIX1", 1))
+    return (Coordinate(str(cards.get("CUNIT1", "")), values),)
+
+
 def _world_step(cards: Cards, n: int) -> Step | None:
     """The length of a step along axis `n`, however the frame is turned."""
     across = (1, 2) if n < 3 and cards.get("CUNIT1") == cards.get("CUNIT2") else (n,)
@@ -47,11 +64,8 @@ def _world_step(cards: Cards, n: int) -> Step | None:
         moves = [_number(cards, f"CDELT{i}", 1) * _number(cards, f"PC{i}_{n}", i == n) for i in across]
     else:
         return None
-    size, kind, unit = (
-        math.hypot(*moves),
-        str(cards.get(f"CTYPE{n}", "")).upper(),
-        str(cards.get(f"CUNIT{n}", "")),
-    )
+    size = math.hypot(*moves)
+    kind, unit = str(cards.get(f"CTYPE{n}", "")).upper(), str(cards.get(f"CUNIT{n}", ""))
     if _CELESTIAL.match(kind):
         return step(size, unit or "deg")
     if not unit and size == 1:  # The default of a header that states nothing.

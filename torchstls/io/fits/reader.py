@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +10,10 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from torchstls.io import packing
-from torchstls.io.checks import DEFLATE_RATIO, Request, check_complete, check_size, select
+from torchstls.io import packing, spectra
+from torchstls.io.checks import DEFLATE_RATIO, Part, Request, check_complete, check_size, select, warn
 from torchstls.io.fits import cards as said
+from torchstls.io.fits import table
 from torchstls.io.picture import Picture, from_array
 from torchstls.io.storage import Storage
 
@@ -31,11 +31,15 @@ class Header:
     hdus: tuple[bytes, ...] = (b"",)
     """The bytes of each HDU, which are left out for those that were read."""
     compression: str | None = None
+    table: Any = None
+    """The HDU, if it is a table."""
 
 
 def read(path: Path, request: Request) -> list[Picture]:
     with fits.open(path, memmap=False, do_not_scale_image_data=True) as hdus:
         chosen = _choose(hdus, path, request)
+        if not hdus[chosen[0]].is_image:
+            return [_spectra(hdus, chosen[0], path, request)]
         check_size([sum(math.prod(hdus[n].shape) for n in chosen)], request.max_pixels)
         for index in chosen:
             _check_complete(path, hdus[index], hdus.fileinfo(index))
@@ -74,19 +78,26 @@ def _numbers(name: str) -> list[str]:
 
 def _choose(hdus: Any, path: Path, request: Request) -> list[int]:
     """The HDU asked for, or else the first with an image, and with it the other chips if they are wanted."""
-    wanted = None if request.part is None else select([hdu.name for hdu in hdus], request.part)
-    images: list[int] = []
+    images, tables = list[int](), list[int]()
     for index, hdu in enumerate(hdus):
-        if wanted in (None, index) and hdu.is_image and hdu.shape and math.prod(hdu.shape):
-            if not images:  # Before astropy seeks past the data to the next header.
+        if hdu.is_image and hdu.shape and math.prod(hdu.shape):
+            if not images and request.part is None:  # Before astropy seeks past the data to the next header.
                 check_size(hdu.shape, request.max_pixels)
             images.append(index)
+        elif table.holds_spectra(hdu):
+            tables.append(index)
+    if request.part is not None:
+        having = [n for n in tables if _column(hdus[n], request.part)]
+        wanted = having[0] if having else select([hdu.name for hdu in hdus], request.part)
+        if wanted not in images + tables:
+            raise ValueError(f"HDU {request.part} holds no image, nor a table with wavelengths")
+        return [wanted]
+    if not images and not tables:
+        raise ValueError("it holds no image, nor a table with a column of wavelengths, or it is truncated")
     if not images:
-        raise ValueError(
-            "it holds no image, or is truncated; if it is a table, save its columns as CSV"
-            if wanted is None
-            else f"HDU {request.part} holds no image"
-        )
+        if tables[1:]:
+            request.passed_over(path, f"only HDU {tables[0]} of its {len(tables)} tables is used")
+        return tables[:1]
     first, chips = images[0], [n for n in images[1:] if _is_chip(hdus[n], hdus[images[0]])]
     rest = [n for n in images[1:] if n in chips or not _ABOUT_AN_IMAGE.search(hdus[n].name.upper())]
     chosen = [first, *chips] if request.whole else [first]
@@ -94,6 +105,19 @@ def _choose(hdus: Any, path: Path, request: Request) -> list[int]:
         used, unused = (", ".join(map(str, numbers)) for numbers in (chosen, left))
         request.passed_over(path, f"HDU {used} is used, and not HDU {unused}")
     return chosen
+
+
+def _column(hdu: Any, part: Part) -> Part:
+    """The part, if it names a column of this table."""
+    return part if str(part).upper() in map(str.upper, hdu.columns.names) and part != hdu.name else None
+
+
+def _spectra(hdus: Any, index: int, path: Path, request: Request) -> Picture:
+    hdu = hdus[index]
+    _check_complete(path, hdu, hdus.fileinfo(index))
+    header = Header(hdu.header, index, _other_hdus(path, hdus, [index]), table=hdu)
+    columns = table.read(hdu, request.max_pixels, header=header)
+    return spectra.in_columns(columns, path, _column(hdu, request.part), prefer="flux")
 
 
 def _is_chip(other: Any, first: Any) -> bool:
@@ -105,7 +129,7 @@ def _is_chip(other: Any, first: Any) -> bool:
 
 def _check_complete(path: Path, hdu: Any, place: dict[str, int]) -> None:
     tiled = isinstance(hdu, fits.CompImageHDU)
-    size = place["datSpan"] if tiled else math.prod(hdu.shape) * abs(hdu.header["BITPIX"]) // 8
+    size = place["datSpan"] if tiled else hdu.size
     with open(path, "rb") as file:
         start = file.read(8)
     most = DEFLATE_RATIO if start.startswith(b"\x1f\x8b") else math.inf if packing.is_packed(start) else 1
@@ -140,10 +164,11 @@ def _picture(hdus: Any, index: int, others: tuple[bytes, ...], request: Request)
         trouble = "its colour filters do not repeat every two pixels; demosaic it first"
         if request.whole:
             raise ValueError(trouble)
-        warnings.warn(f"{hdus.filename()}: {trouble}", stacklevel=2)
+        warn(hdus.filename(), trouble)
     return from_array(
         values,
-        "Q" * (values.ndim - 2) + "YX"[-values.ndim :],
+        "CYX" if said.is_colour(known, values.shape) else "Q" * (values.ndim - 2) + "YX"[-values.ndim :],
+        coordinates=said.coordinates(known, values.shape),
         header=header,
         spacing=said.spacing(known, values.ndim),
         oversampling=said.oversampling(known),

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from astropy.io import fits
 
+from torchstls.io.fits import table
 from torchstls.io.fits.reader import Header
 from torchstls.io.instrument import microns
 from torchstls.io.picture import Picture, joined
@@ -21,7 +22,11 @@ def write(file: BinaryIO, chips: Sequence[Picture], tiled: bool) -> None:
     hdus = list((chips[0].header or Header(None)).hdus)
     for chip in chips:
         header = chip.header or Header(_new_cards(chip))
-        hdus[header.index] = _encoded(chip, header, header.compression or ("RICE_1" if tiled else None))
+        if header.table is None:
+            hdu = _image(chip, header, header.compression or ("RICE_1" if tiled else None))
+        else:
+            hdu = table.with_values(header.table, joined(chip))
+        hdus[header.index] = _encoded(hdu, header)
     file.writelines(hdus)
 
 
@@ -37,7 +42,7 @@ def _new_cards(picture: Picture) -> Any:
     return cards
 
 
-def _encoded(picture: Picture, header: Header, compression: str | None) -> Any:
+def _image(picture: Picture, header: Header, compression: str | None) -> Any:
     array = joined(picture, None if picture.header else _new_layout(picture))
     array = np.ascontiguousarray(array, np.float32 if array.dtype == np.float16 else array.dtype)
     cards, storage = header.cards.copy(), picture.metadata.storage
@@ -61,9 +66,12 @@ def _encoded(picture: Picture, header: Header, compression: str | None) -> Any:
     if storage.blank is not None and array.dtype.kind != "f":
         hdu.header["BLANK"] = storage.blank
     _update_range(hdu.header, array, storage)
+    return hdu
 
-    buffer, extension = io.BytesIO(), bool(header.index or compression)
-    hdus = fits.HDUList([fits.PrimaryHDU(), hdu] if extension else [hdu])
+
+def _encoded(hdu: Any, header: Header) -> memoryview:
+    buffer, cards = io.BytesIO(), header.cards
+    hdus = fits.HDUList([hdu] if isinstance(hdu, fits.PrimaryHDU) else [fits.PrimaryHDU(), hdu])
     hdus.writeto(buffer, output_verify="silentfix+ignore", checksum="CHECKSUM" in cards or "DATASUM" in cards)
     return buffer.getbuffer()[_BLOCK if header.index else 0 :]
 

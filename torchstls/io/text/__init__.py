@@ -1,0 +1,7 @@
+"""Spectra and matrices in text files, as instruments, spreadsheets and programs save them."""
+
+from torchstls.io.text.reader import read
+from torchstls.io.text.table import Table as Header
+from torchstls.io.text.writer import write
+
+__all__ = ["Header", "read", "write"]
