@@ -41,7 +41,7 @@ def write(file: BinaryIO, picture: Picture, suffix: str) -> None:
 
 def _new_lines(array: np.ndarray, picture: Picture, suffix: str) -> Iterator[str]:
     if array.ndim > 2:
-        raise ValueError(f"text cannot hold a {'×'.join(map(str, array.shape))} image; write a TIFF")
+        raise ValueError(f"CSV cannot hold a {'×'.join(map(str, array.shape))} image; write a TIFF")
     delimiter = "\t" if suffix == ".tsv" else "," if array.dtype.kind == "f" else ", "  # 1,25 is ambiguous.
     if names := picture.metadata.headings:
         yield _FORMULA.sub(r"\1'", delimiter.join(re.sub(r"[\s,]+", " ", name) for name in names)) + "\n"
