@@ -1,9 +1,13 @@
 """`DeblurNet` and `VariationalEM`."""
 
+import pickle
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchstls as ts
 from tests.gradients.differences import check_each
@@ -74,3 +78,48 @@ def test_a_file_of_other_weights_is_named(tmp_path):
     np.savez(tmp_path / "other.npz", x=1)
     with pytest.raises(ValueError, match="does not hold the weights"):
         ts.DeblurNet(tmp_path / "other.npz")
+
+
+def test_weights_are_saved_under_the_name_given_and_load_into_a_network_of_any_widths(tmp_path):
+    small, other = ts.DeblurNet(False, widths=(4, 6, 8)), ts.DeblurNet().double().requires_grad_(False)
+    small.save(tmp_path / "tuned.pt")
+    other.load_state_dict(ts.DeblurNet(tmp_path / "tuned.pt").state_dict())
+    assert_close(other.state_dict(), small.double().state_dict())
+    assert not any(x.requires_grad for x in other.parameters())
+
+
+def test_parameters_are_contiguous_even_from_a_pickle_whose_were_not():
+    old = ts.DeblurNet(False, widths=(4,)).to(memory_format=torch.channels_last)
+    for network in (ts.DeblurNet(), pickle.loads(pickle.dumps(old))):
+        assert all(x.is_contiguous() for x in network.parameters())
+
+
+@pytest.mark.parametrize("transform", [torch.vmap, partial(torch.compile, fullgraph=True, backend="eager")])
+def test_the_network_maps_and_compiles(transform):
+    network, blur = ts.DeblurNet(False, stages=1, widths=(4,)), ts.PeriodicBlur(hook(9))
+    b = torch.rand(2, 1, 12, 12)
+    assert_close(transform(lambda b: network(b, blur).image)(b), network(b, blur).image)
+
+
+@torch.no_grad()
+def test_an_offset_does_not_matter_under_autocast():
+    blurred, sharp = observe(photograph(size=48), hook(), 0.01, "periodic")
+    network, blur = ts.DeblurNet(stages=2), ts.PeriodicBlur(hook())
+    exact = psnr(network(blurred, blur).image, sharp)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert psnr(network(blurred + 100, blur).image - 100, sharp) > exact - 0.1
+
+
+@torch.no_grad()
+def test_stages_do_not_diverge_at_a_reflexive_boundary():
+    psf, noise = ts.psf.gaussian(1.5), ts.noise.Gaussian(0.001)
+    blurred, sharp = observe(photograph(size=48), psf, 0.001, "reflexive")
+    image = ts.DeblurNet(stages=8)(blurred, ts.ReflexiveBlur(psf), noise=noise).image
+    assert psnr(image, sharp) > psnr(blurred, sharp) + 3
+
+
+def test_three_stages_cost_at_most_60000_multiply_adds_a_grey_pixel():
+    network, b = ts.DeblurNet(False, stages=3).to("meta"), torch.empty(512, 512, device="meta")
+    with FlopCounterMode(display=False) as counter:
+        network(b, ts.PeriodicBlur(hook().to("meta")))
+    assert counter.get_total_flops() / 2 <= 60000 * b.numel()

@@ -19,7 +19,8 @@ class Gaussian(NoiseModel):
     def __init__(self, sigma: Scalar) -> None:
         super().__init__()
         self._hold("sigma", sigma)
-        self.sigma = check_weight("sigma", self.sigma, zero=False)
+        if not isinstance(self.sigma, Tensor):  # To set a buffer again would break a compiled graph.
+            self.sigma = check_weight("sigma", self.sigma, zero=False)
 
     def loss(self, y: Tensor, b: Tensor) -> Tensor:
         precision = self.curvature(y, b)

@@ -24,7 +24,8 @@ class Robust(NoiseModel):
         self.model = as_model(model)
         self.independent = self.model.independent
         self._hold("threshold", threshold)
-        self.threshold = check_weight("threshold", self.threshold, zero=False)
+        if not isinstance(self.threshold, Tensor):
+            self.threshold = check_weight("threshold", self.threshold, zero=False)
 
     def _share(self, loss: Tensor) -> Tensor:
         """The slope of our loss by the model's: the weight of iteratively reweighted least squares."""

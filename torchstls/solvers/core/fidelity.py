@@ -7,7 +7,7 @@ every model, whatever the units of the data.
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchstls._tensors import divide, dot, is_uniform, space, tiny, total, with_rank
 from torchstls.noise import Gaussian, NoiseModel
@@ -47,6 +47,14 @@ def fidelity(data: Tensor, seen: Tensor | None, noise: NoiseModel | None, ndim: 
     return LeastSquares(_blanked(data, weights), weights / typical, typical, ndim)
 
 
+def _parts(model: nn.Module) -> list[nn.Module]:
+    """`model.modules()`, which torch.compile cannot call on a module that was built in the graph."""
+    return [
+        model,
+        *(part for child in model._modules.values() if child is not None for part in _parts(child)),
+    ]
+
+
 def _blanked(data: Tensor, seen: Tensor | None) -> Tensor:
     return data if seen is None else data.masked_fill(seen == 0, 0)
 
@@ -80,7 +88,7 @@ class Likelihood(Fidelity):
     precision: Tensor
 
     def __init__(self, data: Tensor, seen: Tensor | None, model: NoiseModel, ndim: int) -> None:
-        for part in model.modules():  # An infinite deviation hides a pixel inside another model too.
+        for part in _parts(model):  # An infinite deviation hides a pixel inside another model too.
             if isinstance(part, Gaussian) and (precision := part.curvature(data, data)).numel() > 1:
                 seen = (precision > 0).to(data) * (1 if seen is None else seen)
         self.model, self.seen, self.ndim = model, seen, ndim

@@ -3,6 +3,7 @@
 import copy
 import functools
 import zipfile
+from contextlib import nullcontext
 from importlib import resources
 from os import PathLike
 from typing import IO, Any
@@ -17,7 +18,7 @@ from torchstls.solvers.deblur_net.base import StagedSolver
 from torchstls.solvers.deblur_net.denoiser import Denoiser
 from torchstls.solvers.deblur_net.stages import Stages
 
-WIDTHS = (48, 64)
+WIDTHS = (32, 48, 96)
 _FORMAT = 1
 
 
@@ -27,7 +28,7 @@ class DeblurNet(StagedSolver):
     It takes any convolution in two dimensions, and trusts its PSF. Three channels that share a PSF are taken
     as red, green and blue, and restored together; any others are restored one by one. The scale and offset of
     the data do not matter. Its weights can be trained on, and gradients reach the data, the PSF and the
-    noise.
+    noise. `load_state_dict` takes the weights of a network of any `widths`.
 
     Args:
         pretrained: Start from the shipped weights, or from those in a file that `save` wrote.
@@ -57,12 +58,23 @@ class DeblurNet(StagedSolver):
         else:
             with torch.inference_mode(False):
                 self.denoiser = copy.deepcopy(_shipped()) if pretrained is True else _load(pretrained)
-        self.denoiser.to(memory_format=torch.channels_last)
 
     def save(self, file: str | PathLike[str] | IO[bytes]) -> None:
         """Write the weights as NumPy arrays, which `DeblurNet(file)` loads without pickle."""
         arrays: Any = {name: x.float().numpy(force=True) for name, x in self.denoiser.state_dict().items()}
-        np.savez(file, format=_FORMAT, widths=self.denoiser.widths, **arrays)
+        # NumPy would add its own suffix to a name.
+        with open(file, "wb") if isinstance(file, str | PathLike) else nullcontext(file) as stream:
+            np.savez(stream, format=_FORMAT, widths=self.denoiser.widths, **arrays)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        """Take the widths of the stored network, which another release or recipe may have chosen."""
+        widths = Denoiser.widths_in(state_dict, f"{prefix}denoiser.")
+        if widths and widths != self.denoiser.widths:
+            like = self.denoiser.law
+            with torch.random.fork_rng([]), torch.inference_mode(False):
+                resized = Denoiser(widths).to(like).requires_grad_(like.requires_grad)
+            self.denoiser = resized.train(self.training)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _run(self, stages: Stages, count: int) -> Tensor:
         return stages.run(self.denoiser, count, self.fused)

@@ -1,11 +1,14 @@
 """The network inside each stage of `DeblurNet`. It never sees the blur, so it serves every PSF."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from torchstls._tensors import no_autocast
 
 SETTINGS = 9
 """How many numbers describe a stage and its problem."""
@@ -18,6 +21,11 @@ _STEP_LAW = [
     [1.08, 1.7, 1.08, 1.7, 0.27, 0.42],
     [0.5, 0.48, 0.5, 0.48, -0.1, -0.22],
 ]
+
+
+def _channels_last(x: Tensor) -> Tensor:
+    """The layout in which convolutions are quickest. `contiguous` cannot be asked for it under `vmap`."""
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 class _Block(nn.Module):
@@ -57,10 +65,30 @@ class Denoiser(nn.Module):
             self.bend.weight.zero_()
             self.biases.weight.mul_(0.2)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.to(memory_format=torch.contiguous_format)  # Release 0.2 pickled its filters with channels last.
+
+    @staticmethod
+    def widths_in(state: Mapping[str, Tensor], prefix: str) -> tuple[int, ...]:
+        """Those of the network in a `state_dict`, or none if it is not there."""
+        downs = (f"{prefix}downs.{level}.weight" for level in itertools.count())
+        names = itertools.takewhile(state.__contains__, itertools.chain([f"{prefix}head.weight"], downs))
+        return tuple(len(state[name]) for name in names)
+
     def schedule(self, settings: Tensor) -> Tensor:
         """The six positive numbers of `_STEP_LAW`, along the first axis, for `settings` (N, SETTINGS)."""
         logarithms = settings @ self.law + self.bend(self.embed(settings))
         return logarithms.exp().mT[..., None, None, None]
+
+    def _features(self, maps: Tensor, blocks: Sequence[int]) -> Tensor:
+        """The first layer, whose filters on the image sum to zero so that it is blind to an offset."""
+        filters = self.head.weight.unflatten(1, (3, 3, 4))[:, : maps.shape[1] // 3]
+        image, steps = filters.tensor_split([1], 2)
+        filters = torch.cat([image - image.mean((-3, -2, -1), keepdim=True), steps], 2).flatten(1, 3)
+        below, right = (2 * n + 2 - size for n, size in zip(blocks, maps.shape[-2:], strict=True))
+        maps = functional.pixel_unshuffle(functional.pad(maps, (2, right, 2, below), "replicate"), 2)
+        return functional.conv2d(_channels_last(maps), filters)
 
     def forward(
         self, maps: Tensor, scale: Tensor, context: Tensor, settings: Tensor, memory: Tensor | None
@@ -72,18 +100,12 @@ class Denoiser(nn.Module):
         `memory` for the next stage.
         """
         colours = maps.shape[1] // 3
-        filters = self.head.weight.unflatten(1, (3, 3, 4))[:, :colours]
-        image = filters[:, :, :1] - filters[:, :, :1].mean((-3, -2, -1), keepdim=True)  # Blind to an offset.
-        filters = functional.pixel_shuffle(torch.cat([image, filters[:, :, 1:]], 2).flatten(1, 3), 2)
-        right, below = (2 * scale.shape[axis] + 2 - maps.shape[axis] for axis in (-1, -2))
-        maps = functional.pad(maps, (2, right, 2, below), "replicate")
-        x = functional.conv2d(maps.contiguous(memory_format=torch.channels_last), filters, stride=2)
-
-        first, *biases = self.biases(self.embed(settings))[..., None, None].split(
-            [self.widths[0], *self.block_widths], 1
-        )
-        x = functional.hardtanh(x / scale, -_LIMIT, _LIMIT) + self.context(context).add_(first)
-        x, skips = x if memory is None else torch.addcmul(x, memory, self.memory), []
+        with no_autocast(maps):  # Faint detail on a bright ground needs all the digits.
+            x = functional.hardtanh(self._features(maps, scale.shape[-2:]) / scale, -_LIMIT, _LIMIT)
+        biases = self.biases(self.embed(settings))[..., None, None]
+        first, *biases = biases.split([self.widths[0], *self.block_widths], 1)
+        x = self.context(_channels_last(context)).add_(first).add_(x.to(first))
+        x, skips = x if memory is None else torch.addcmul(x, memory, self.memory.to(x)), []
         layers = zip(self.blocks, biases, strict=True)
         for down, (block, bias) in zip(self.downs, layers, strict=False):
             skips.append(block(x, bias))

@@ -110,9 +110,10 @@ class Stages:
         return self.plan.frame.output(self.plan.spread(self.plan.fourier.forward(x)))
 
     def feasible(self, x: Tensor) -> Tensor:
+        """Within the bounds and the boundary. Were the margin's step dropped, corners would diverge."""
         frame, box = self.plan.frame, self.problem.penalty.box
         if frame.has_margin:
-            return frame.extend(box.project(frame.image(x)))
+            return frame.extend(box.project(frame.nearest(x)))
         return self._on_grid(box.project(frame.image(x))) if box else x
 
     def _context(self, prediction: Tensor, stride: int) -> tuple[Tensor, Tensor]:
@@ -130,7 +131,7 @@ class Stages:
         context = functional.avg_pool2d(
             functional.pad(torch.cat([ratio, 1 - cover], 1), padding, "replicate"), 2
         )
-        return (context[:, :1] / 2).exp(), context.contiguous(memory_format=torch.channels_last)
+        return (context[:, :1] / 2).exp(), context
 
     def _settings(self, stage: int, stages: int) -> Tensor:
         fourier, level = self.plan.fourier, self.level.clamp(*_TRAINED_NOISE)
