@@ -8,23 +8,36 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, distributed
 
-from torchstls.operators.blurs import PeriodicBlur
+from torchstls._tensors import check_choice
+from torchstls.io.atomic import atomic_write, check_places
+from torchstls.io.colour import linear_to_srgb, white_level
+from torchstls.io.config import check_keys, read_toml
+from torchstls.io.reading import read_image
+from torchstls.operators.blurs import PeriodicBlur, ZeroBlur
+from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
 from torchstls.solvers.deblur_net import WIDTHS, DeblurNet
+from torchstls.training.camera import KINDS, random_kind
+from torchstls.training.optimiser import Optimiser
+from torchstls.training.scenes import choose
 from torchstls.training.simulation import Sample, Simulation, checked
 
 _FORMAT = 1
-_STAGES = {1: 0.1, 2: 0.12, 3: 0.12, 4: 0.53, 6: 0.06, 8: 0.07}
+_STAGES = {1: 0.14, 2: 0.12, 3: 0.52, 4: 0.08, 6: 0.05, 8: 0.09}
 """How often each number of stages is trained."""
+_BLURS = {PeriodicBlur: 0.96, ReflexiveBlur: 0.02, AntireflexiveBlur: 0.008, ZeroBlur: 0.012}
+"""And each boundary. The periodic one is the quickest, and with a mask it stands for an unknown one."""
+_FLOOR = 0.03
+"""This squared error keeps nearly blank crops from counting for more than they do in a whole picture."""
 _WARM_UP = 60
-_VALIDATION = ("white", "white", "white", "white", "photons", "smoothed", "jpeg", "night")
+_VALIDATION = ("white", "white", "white", "white", "photons", "smoothed", "jpeg", "srgb", "night")
 
 
 @dataclass(frozen=True)
@@ -45,6 +58,9 @@ class Recipe:
     save_every: int = 250
     seed: int = 0
     format: int = _FORMAT
+    _: KW_ONLY
+    decay: float = 2 / 3
+    precision: str = "float32"
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -54,15 +70,20 @@ class Recipe:
                 raise ValueError(f"{key} must be of the same kind as {usual!r}, not {value!r}")
             if isinstance(value, int | float) and not (value > 0 or (key, value) == ("seed", 0)):
                 raise ValueError(f"{key} must be positive, not {value}")
+        check_choice("precision", self.precision, ("float32", "bfloat16"))
+        if self.decay > 1:
+            raise ValueError(f"decay is a share of the steps, at most 1, not {self.decay}")
         if self.format > _FORMAT:
             raise ValueError(f"format {self.format} needs a later release of torchstls")
         if Path(self.output).suffix != ".npz":
             raise ValueError(f"output must end in .npz, unlike {self.output}")
 
+    def rate(self, step: int) -> float:
+        """The learning rate rises, holds, and falls to zero."""
+        return self.learning_rate * min((step + 1) / _WARM_UP, 1, (1 - step / self.steps) / self.decay)
+
     @staticmethod
     def read(path: Path) -> "Recipe":
-        from torchstls.io.config import check_keys, read_toml
-
         table = read_toml(path)
         check_keys(table, [field.name for field in fields(Recipe)], str(path))
         try:
@@ -71,17 +92,19 @@ class Recipe:
             raise ValueError(f"{path}: {cause}") from None
 
 
-def error(network: DeblurNet, sample: Sample, stages: int = 4) -> Tensor:
-    """The mean over the batch of the squared error in dB, in units of the contrast, as a screen shows it.
-
-    A floor keeps the crops that are nearly blank from counting for more than they do in a whole picture.
-    """
+def error(network: DeblurNet, sample: Sample, kind: str, stages: int = 3, blur: Any = PeriodicBlur) -> Tensor:
+    """The mean over the batch of the squared error in dB, in units of the contrast, as a screen shows it."""
     sharp, data, psf, noise, mask, contrast, palette, judged = sample
     known = {"noise": noise, "mask": mask, "contrast": contrast, "palette": palette}
-    x = network(data, PeriodicBlur(psf), stages=stages, **known).image
+    x = network(data, blur(psf), stages=stages, **known).image
+    if KINDS[kind].is_encoded:
+        x = linear_to_srgb(x.relu()) + x.clamp_max(
+            0
+        )  # Below black, the curve's slope would outweigh all else.
+        sharp = linear_to_srgb(sharp)
     difference = torch.where(sharp > 1, x.clamp_max(1) - 1, x - sharp) / contrast.view(-1, 1, 1, 1)
     squares = (difference.square() * judged).mean((1, 2, 3)) / judged.float().mean((1, 2, 3))
-    return 10 * (squares + 0.04).log10().mean()
+    return 10 * (squares + _FLOOR).log10().mean()
 
 
 def train(recipe: Recipe) -> DeblurNet:
@@ -93,8 +116,6 @@ def train(recipe: Recipe) -> DeblurNet:
 def _train(recipe: Recipe, rank: int, device: torch.device) -> DeblurNet:
     from tqdm import tqdm
 
-    from torchstls.io.atomic import check_places
-
     output, checkpoint = Path(recipe.output), Path(recipe.output).with_suffix(".pt")
     check_places([output, checkpoint])
     if output.exists() and not checkpoint.exists():
@@ -103,14 +124,16 @@ def _train(recipe: Recipe, rank: int, device: torch.device) -> DeblurNet:
         )
     images = _read(recipe.images, recipe.crop)
     held_out = Simulation(images[::10], recipe.crop)
-    validation = [_moved(held_out.draw((1, k), 12, kind), device) for k, kind in enumerate(_VALIDATION)]
+    validation = [
+        (_moved(held_out.draw((1, k), 12, kind), device), kind) for k, kind in enumerate(_VALIDATION)
+    ]
     simulation = Simulation([x for k, x in enumerate(images) if k % 10] or images, recipe.crop)
     with torch.random.fork_rng([]):
         torch.manual_seed(recipe.seed)
         start: Any = {"": False, "shipped": True}.get(recipe.start, recipe.start)
         network = DeblurNet(start, widths=tuple(recipe.widths)).to(device)
-    optimiser = _Optimiser(network)
-    done, curve = _resume(checkpoint, network, optimiser)
+    optimiser, curve = _resume(checkpoint, network) if checkpoint.exists() else (Optimiser(network), [])
+    done = curve[-1][0] if curve else 0
     if done >= recipe.steps and rank == 0:
         warnings.warn(
             f"{checkpoint} has had {done} steps, so none is taken; raise steps, or name another output",
@@ -123,59 +146,20 @@ def _train(recipe: Recipe, rank: int, device: torch.device) -> DeblurNet:
         range(done, recipe.steps), initial=done, total=recipe.steps, disable=rank > 0, mininterval=2
     )
     for step in progress:
-        stages = np.random.default_rng((recipe.seed, step)).choice(list(_STAGES), p=list(_STAGES.values()))
-        sample = _moved(simulation.draw((2, recipe.seed, step, rank), recipe.batch_size), device)
+        rng = np.random.default_rng((recipe.seed, step))
+        stages, blur, kind = choose(rng, _STAGES), choose(rng, _BLURS), random_kind(rng)
+        sample = simulation.draw((2, recipe.seed, step, rank), recipe.batch_size, kind, blur=blur)
+        with torch.autocast(device.type, torch.bfloat16, enabled=recipe.precision == "bfloat16"):
+            loss = error(network, _moved(sample, device), kind, stages, blur)
         network.zero_grad()
-        error(network, sample, int(stages)).backward()
-        # The rate rises, holds, and falls to zero over the last two thirds.
-        optimiser.step(recipe.learning_rate * min((step + 1) / _WARM_UP, 1, 1.5 * (1 - step / recipe.steps)))
+        loss.backward()
+        optimiser.step(recipe.rate(step))
         if rank == 0 and ((step + 1) % recipe.save_every == 0 or step + 1 == recipe.steps):
             with torch.no_grad():
-                curve.append((step + 1, [round(float(error(network, one)), 3) for one in validation]))
+                curve.append((step + 1, [round(float(error(network, *one)), 3) for one in validation]))
             progress.write(f"step {step + 1}: validation error {np.mean(curve[-1][1]):.3f} dB {curve[-1][1]}")
             _save(checkpoint, output, network, optimiser, curve)
     return network
-
-
-class _Optimiser:
-    """Muon (Jordan et al., 2024) for the inner filters, and Adam for the rest.
-
-    torch's own Muon works in bfloat16, which on many CPUs takes a third as long as the gradient does.
-    """
-
-    def __init__(self, network: DeblurNet) -> None:
-        named = dict(network.denoiser.named_parameters())
-        self.parameters, tail = list(named.values()), named.pop("tail.weight")
-        self.filters = [named.pop(name) for name, x in list(named.items()) if x.ndim == 4 and x.shape[-1] > 1]
-        self.momenta = [torch.zeros_like(x) for x in self.filters]
-        self.adam = torch.optim.Adam(
-            [{"params": [tail], "share": 0.04}, {"params": list(named.values()), "share": 0.3}]
-        )
-
-    @torch.no_grad()
-    def step(self, rate: float) -> None:
-        if distributed.is_initialized():
-            for parameter in self.parameters:
-                if parameter.grad is not None:
-                    distributed.all_reduce(parameter.grad)
-        if not nn.utils.clip_grad_norm_(self.parameters, 2.0).isfinite():
-            return
-        for weight, momentum in zip(self.filters, self.momenta, strict=True):
-            assert weight.grad is not None
-            ahead = weight.grad.lerp(momentum.lerp_(weight.grad, 0.05), 0.95)
-            weight.mul_(1 - 0.03 * rate).sub_(_orthogonal(ahead.flatten(1)).view(weight.shape), alpha=rate)
-        for group in self.adam.param_groups:
-            group["lr"] = rate * group["share"]
-        self.adam.step()
-
-
-def _orthogonal(wide: Tensor) -> Tensor:
-    """The matrix with its singular values moved near to 1, by Newton-Schulz steps."""
-    x = wide / (wide.norm() + 1e-12)
-    for _ in range(5):
-        gram = x @ x.mT
-        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
-    return x
 
 
 @contextmanager
@@ -198,9 +182,6 @@ def _moved(sample: Sample, device: torch.device) -> Sample:
 
 
 def _read(patterns: Sequence[str], crop: int) -> list[Tensor]:
-    from torchstls.io import read_image
-    from torchstls.io.colour import white_level
-
     if not patterns:
         raise ValueError('name the photographs to train on, as in images = ["photos/*.png"]')
     images = []
@@ -214,34 +195,24 @@ def _read(patterns: Sequence[str], crop: int) -> list[Tensor]:
     return images
 
 
-def _resume(path: Path, network: DeblurNet, optimiser: _Optimiser) -> tuple[int, list[Any]]:
-    if not path.exists():
-        return 0, []
+def _resume(path: Path, network: DeblurNet) -> tuple[Optimiser, list[Any]]:
+    """Give the network the checkpoint's weights. Returns its optimiser, and its validation errors so far."""
     try:
         stored = torch.load(path, map_location="cpu", weights_only=True)
         if stored["format"] > _FORMAT:
             raise ValueError("it needs a later release")
         network.load_state_dict(stored["network"])
-        optimiser.adam.load_state_dict(stored["adam"])
-        for momentum, kept in zip(optimiser.momenta, stored["momenta"], strict=True):
-            momentum.copy_(kept)
-        return stored["curve"][-1][0], stored["curve"]
+        optimiser = Optimiser(network)
+        optimiser.load_state_dict(stored)
+        return optimiser, stored["curve"]
     except Exception as cause:
         raise ValueError(
             f"{path} is not a checkpoint of this network; move it, or name another output"
         ) from cause
 
 
-def _save(
-    checkpoint: Path, output: Path, network: DeblurNet, optimiser: _Optimiser, curve: list[Any]
-) -> None:
-    from torchstls.io.atomic import atomic_write
-
-    state = {
-        "network": network.state_dict(),
-        "adam": optimiser.adam.state_dict(),
-        "momenta": optimiser.momenta,
-    }
+def _save(checkpoint: Path, output: Path, network: DeblurNet, optimiser: Optimiser, curve: list[Any]) -> None:
+    state = {"network": network.state_dict(), **optimiser.state_dict()}
     with atomic_write(checkpoint, overwrite=True) as file:
         torch.save({"format": _FORMAT, "curve": curve, **state}, file)
     with atomic_write(output, overwrite=True) as file:

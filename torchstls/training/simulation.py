@@ -1,28 +1,34 @@
-"""Photographs as cameras spoil them, with what a calibration would find out about each."""
+"""Scenes as cameras spoil them, with what a calibration would find out about each."""
 
-import io
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from torchstls._tensors import check_count
-from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
-from torchstls.noise.spectra import jpeg_variance, kernel_of, smoothed_variance
+from torchstls.noise import NoiseModel
 from torchstls.operators.blurs import PeriodicBlur
-from torchstls.training.scenes import Random, dead_leaves, random_psf, slightly_wrong
-from torchstls.transforms.colour import opponent, palette_of
+from torchstls.training.camera import KINDS, Camera, Kind, random_kind
+from torchstls.training.psfs import random_psf, slightly_wrong
+from torchstls.training.scenes import Random, random_scene
+from torchstls.transforms.colour import palette_of
 
 _TAPS = 29
-_SYNTHETIC = 0.16
-"""The share of crops that come from dead leaves, whose edges are sharper than any photograph's."""
+_SCALES = (1, 0.7, 0.5)
+"""Each photograph is used at these sizes. The smaller are sharper."""
+_SYNTHETIC = 0.2
+"""The share of crops that come from synthetic scenes."""
+_SCENE_COUNT, _PSF_COUNT = 2000, 10000
+"""So many are drawn, each when it is first needed, and kept."""
+_WRONG_PSFS = 0.2
+"""The share of crops whose PSF is told with an error."""
 
 
 class Sample(NamedTuple):
-    """A batch for `DeblurNet`. The `psf` is for a `PeriodicBlur`, and the next four are for the call."""
+    """A batch for `DeblurNet`. The `psf` is for the blur, and the next four are for the call."""
 
     sharp: Tensor
     data: Tensor
@@ -43,11 +49,22 @@ def checked(image: Tensor, size: int, name: str) -> Tensor:
     return image
 
 
+class _Picture(NamedTuple):
+    pixels: Tensor
+    contrast: float
+    brightness: float
+
+    @staticmethod
+    def of(pixels: Tensor) -> "_Picture":
+        return _Picture(pixels, float(_contrast(pixels)), float(pixels.square().mean().sqrt()))
+
+
 class Simulation:
     """Draws batches of blurred crops. Each depends only on the images and its own seed.
 
-    A batch is grey or colour, and has one kind of noise: white, photon, smoothed, demosaiced, JPEG, or the
-    clipping of a night scene. Its crops may have missing pixels, an unknown boundary or a slightly wrong PSF.
+    A fifth of the crops show synthetic scenes: shapes, print, codes, charts, filaments and cells. A batch is
+    grey or colour, and has one kind of noise. Its crops may have missing pixels, an unknown boundary or a
+    slightly wrong PSF.
 
     Args:
         images: Sharp photographs (3, h, w) or (1, h, w), from 0 to 1.
@@ -63,66 +80,88 @@ class Simulation:
         photographs = [
             checked(image, size, f"image {k}").float().expand(3, -1, -1) for k, image in enumerate(images)
         ]
-        photographs += [
-            functional.interpolate(image[None], scale_factor=0.6, mode="bicubic", antialias=True)[0].clamp(
-                0, 1
-            )
-            for image in photographs[::2]
-            if 0.6 * min(image.shape[1:]) >= size
+        self._photographs = [
+            _Picture.of(_rescaled(image, scale))
+            for image in photographs
+            for scale in _SCALES
+            if scale * min(image.shape[1:]) >= size
         ]
-        rng = np.random.default_rng(0)
-        leaves = [dead_leaves(rng, 3 * size) for _ in range(len(images) // 3 + 1)]
-        self._pools = [[(x, _contrast(x)) for x in pool] for pool in (photographs, leaves)]
+        self._scenes: dict[int, _Picture] = {}
+        self._psfs: dict[int, Tensor] = {}
 
-    def draw(self, seed: int | Sequence[int], batch: int = 6, kind: str | None = None) -> Sample:
-        """The `kind` is "white", "photons", "smoothed", "demosaiced", "jpeg" or "night", or else random."""
+    def draw(
+        self,
+        seed: int | Sequence[int],
+        batch: int = 6,
+        kind: str | None = None,
+        *,
+        blur: Callable[[Tensor], nn.Module] = PeriodicBlur,
+    ) -> Sample:
+        """One batch.
+
+        Args:
+            kind: "white", "photons", "smoothed", "demosaiced" or "jpeg"; "srgb" or "srgb jpeg", which are
+                decoded to linear light; "night" or "overexposed", which are clipped. By default it is random.
+            blur: The class of a blur that keeps the size, and so the boundary.
+        """
         rng = np.random.default_rng(seed)
-        kind = kind or rng.choice(list(_KINDS), p=[share for share, _, _ in _KINDS.values()])
-        if kind not in _KINDS:
-            raise ValueError(f"kind is one of {', '.join(_KINDS)}, not {kind!r}")
-        _, colour_share, spoil = _KINDS[kind]
-        is_colour = rng.uniform() < colour_share
-        crops = [self._crop(rng, is_colour, kind) for _ in range(batch)]
+        kind = kind or random_kind(rng)
+        if kind not in KINDS:
+            raise ValueError(f"kind is one of {', '.join(KINDS)}, not {kind!r}")
+        is_colour = rng.uniform() < KINDS[kind].colour_share
+        crops = [self._crop(rng, is_colour, KINDS[kind]) for _ in range(batch)]
         sharp, contrast, palette = (torch.stack(part) for part in zip(*crops, strict=True))
-        psf = torch.stack([random_psf(rng, _TAPS) for _ in range(batch)])[:, None]
-        told = torch.stack([slightly_wrong(rng, one) if rng.uniform() < 0.25 else one for one in psf])
-        blurred = PeriodicBlur(psf)(sharp)
-        # A quarter of the misfit counts as noise, since most of it lies where the data are strong.
-        misfit = (PeriodicBlur(told)(sharp.clamp(0, 1)) - PeriodicBlur(psf)(sharp.clamp(0, 1))).square()
-        camera = _Camera(rng, contrast.view(-1, 1, 1, 1), misfit.mean((1, 2, 3), keepdim=True) / 4)
-        data, noise = spoil(camera, blurred)
-        judged = torch.stack([self._frame(rng, one[0]) for one in psf])[:, None]
-        mask = ~judged | torch.stack([self._missing(rng) for _ in range(batch)])[:, None]
-        return Sample(
-            sharp, data, told, noise, mask, contrast * camera.spread(0.2).flatten(), palette, judged
-        )
 
-    def _crop(self, rng: Random, is_colour: bool, kind: str) -> tuple[Tensor, Tensor, Tensor]:
-        pool = self._pools[rng.uniform() < _SYNTHETIC]
-        image, overall = pool[rng.integers(len(pool))]
+        psf = torch.stack([self._psf(rng) for _ in range(batch)])[:, None]
+        told = torch.stack([slightly_wrong(rng, one) if rng.uniform() < _WRONG_PSFS else one for one in psf])
+        # A quarter of the misfit counts as noise, since most of it lies where the data are strong.
+        misfit = PeriodicBlur(told)(sharp.clamp(0, 1)) - PeriodicBlur(psf)(sharp.clamp(0, 1))
+        camera = Camera(rng, contrast.view(-1, 1, 1, 1), misfit.square().mean((1, 2, 3), keepdim=True) / 4)
+        data, noise = KINDS[kind].spoil(camera, blur(psf)(sharp))
+
+        judged = torch.stack([self._frame(rng, one[0]) for one in psf])[:, None] | (blur is not PeriodicBlur)
+        mask = ~judged | torch.stack([self._missing(rng) for _ in range(batch)])[:, None]
+        contrast = contrast * camera.spread(0.2).flatten()
+        return Sample(sharp, data, told, noise, mask, contrast, palette, judged)
+
+    def _psf(self, rng: Random) -> Tensor:
+        index = int(rng.integers(_PSF_COUNT))
+        if index not in self._psfs:
+            self._psfs[index] = random_psf(np.random.default_rng((3, index)), _TAPS)
+        return self._psfs[index]
+
+    def _picture(self, rng: Random) -> _Picture:
+        if rng.uniform() > _SYNTHETIC:
+            return self._photographs[rng.integers(len(self._photographs))]
+        index = int(rng.integers(_SCENE_COUNT))
+        if index not in self._scenes:
+            self._scenes[index] = _Picture.of(random_scene(np.random.default_rng((4, index)), 2 * self.size))
+        return self._scenes[index]
+
+    def _crop(self, rng: Random, is_colour: bool, kind: Kind) -> tuple[Tensor, Tensor, Tensor]:
+        """A sharp crop, with the contrast and the palette that would be found for a picture around it."""
+        picture = self._picture(rng)
 
         def anywhere() -> Tensor:
-            i, j = (rng.integers(n - self.size + 1) for n in image.shape[1:])
-            return image[:, i : i + self.size, j : j + self.size]
+            i, j = (rng.integers(n - self.size + 1) for n in picture.pixels.shape[1:])
+            return picture.pixels[:, i : i + self.size, j : j + self.size]
 
         # Blank crops teach little. The others stand for the rest of the picture in its palette.
         crops = torch.stack([max(anywhere(), anywhere(), key=_contrast), anywhere(), anywhere()])
         crops = crops.rot90(int(rng.integers(4)), (2, 3))
-        crops = crops.mT if rng.uniform() < 0.5 else crops
-        crops = crops.flip(1) if rng.uniform() < 0.3 else crops
+        crops = _recoloured(rng, crops.mT if rng.uniform() < 0.5 else crops)
+        gamma, exposure = rng.uniform(*kind.gammas), rng.uniform(*kind.exposures)
+        crops = exposure * crops.relu() ** gamma
         grey = torch.from_numpy(rng.dirichlet([3, 4, 2])).float()
         crop = crops[0] if is_colour else torch.tensordot(grey, crops[0], 1)[None]
-        whole = overall / (_contrast(crop) + 3e-3)
-        if kind in ("photons", "night"):  # In linear light.
-            crop = crop ** rng.uniform(1.2, 2.2)
-        if kind == "night":
-            crop = crop * rng.uniform(0.4, 1.6)
-            contrast = _contrast(crop.clamp(0, 1)) * rng.uniform(1, 2)
-            crop = _with_lamps(rng, crop)
-        else:
-            contrast = _contrast(crop)
-        crops[0] = crop.clamp(0, 1)
-        return crop, (contrast + 3e-3) * whole**0.6, palette_of(crops[None])[0]
+
+        overall = picture.contrast * exposure * gamma * picture.brightness ** (gamma - 1)
+        contrast = (_contrast(crop.clamp(0, 1)) + 2e-3) ** 0.4 * (overall + 1e-3) ** 0.6
+        if kind.lamps:
+            crop = _with_lamps(rng, crop, int(rng.integers(kind.lamps + 1)))
+            contrast = contrast * rng.uniform(1, 2)
+        crops[0] = crop
+        return crop, contrast, palette_of(crops.clamp(0, 1)[None])[0]
 
     def _frame(self, rng: Random, psf: Tensor) -> Tensor:
         """To hide the rows that wrap round makes the boundary unknown."""
@@ -144,14 +183,31 @@ class Simulation:
         return missing
 
 
+def _rescaled(image: Tensor, scale: float) -> Tensor:
+    if scale == 1:
+        return image
+    return functional.interpolate(image[None], scale_factor=scale, mode="bicubic", antialias=True)[0].clamp(
+        0, 1
+    )
+
+
+def _recoloured(rng: Random, crops: Tensor) -> Tensor:
+    """Sometimes in other hues, and sometimes more saturated than a photograph is."""
+    if rng.uniform() < 0.3:
+        crops = crops[:, rng.permutation(3)]
+    if rng.uniform() < 0.2:
+        crops = torch.lerp(crops.mean(1, keepdim=True), crops, rng.uniform(1, 3)).clamp(0, 1)
+    return crops
+
+
 def _contrast(image: Tensor) -> Tensor:
     grey = image.mean(0)
     return ((grey.diff(dim=0).square().mean() + grey.diff(dim=1).square().mean()) / 2).sqrt()
 
 
-def _with_lamps(rng: Random, scene: Tensor) -> Tensor:
+def _with_lamps(rng: Random, scene: Tensor, count: int) -> Tensor:
     scene, places = scene.clone(), torch.arange(scene.shape[-1])
-    for _ in range(rng.integers(4)):
+    for _ in range(count):
         down, across = ((places - rng.uniform(0, len(places))) / rng.uniform(0.7, 4) for _ in range(2))
         order = rng.choice([2, 20])
         colour = torch.from_numpy(
@@ -159,97 +215,3 @@ def _with_lamps(rng: Random, scene: Tensor) -> Tensor:
         ).float()
         scene = torch.where(down[:, None].abs() ** order + across.abs() ** order < 1, colour, scene)
     return scene
-
-
-class _Camera:
-    """Each method spoils a batch, and gives it with the noise model that an estimate would find."""
-
-    def __init__(self, rng: Random, contrast: Tensor, misfit: Tensor) -> None:
-        self.rng, self.contrast, self.misfit = rng, contrast, misfit
-
-    def spread(self, width: float) -> Tensor:
-        """A factor near 1 for each crop."""
-        return torch.from_numpy(self.rng.lognormal(0, width, self.contrast.shape)).float()
-
-    def between(self, low: float, high: float) -> Tensor:
-        return torch.from_numpy(self.rng.uniform(low, high, self.contrast.shape)).float()
-
-    def normal(self, like: Tensor) -> Tensor:
-        return torch.from_numpy(self.rng.standard_normal(like.shape, np.float32))
-
-    def told(self, deviation: Tensor) -> Tensor:
-        return (deviation**2 + self.misfit).sqrt() * self.spread(0.06)
-
-    def white(self, y: Tensor) -> tuple[Tensor, NoiseModel]:
-        deviation = self.contrast * (0.17 * self.spread(1.15)).clamp(0.004, 5)
-        return y + deviation * self.normal(y), Gaussian(self.told(deviation))
-
-    def photons(self, y: Tensor) -> tuple[Tensor, NoiseModel]:
-        gain = self.between(-8.5, -1.5).exp()
-        read = gain * self.between(0, 2.5)
-        counts = torch.from_numpy(self.rng.poisson((y.relu() / gain).numpy())).float()
-        return gain * counts + read * self.normal(y), Poisson(gain * self.spread(0.1), 0.0, self.told(read))
-
-    def night(self, y: Tensor) -> tuple[Tensor, NoiseModel]:
-        deviation = 0.006 * self.spread(0.7)
-        return (y + deviation * self.normal(y)).clamp(0, 1), Clipped(Gaussian(self.told(deviation)), 1.0)
-
-    def _coloured(self, deviation: Tensor, decay: Tensor, cut: Tensor, error: float = 0.0) -> Tensor:
-        """A kernel for noise that fades with frequency, and may be cut off near the highest."""
-        variance = deviation**2 * smoothed_variance(decay * self.spread(error), cut * self.spread(2 * error))
-        return kernel_of(variance * self.spread(error) + (error > 0) * self.misfit, 2)
-
-    def smoothed(self, y: Tensor) -> tuple[Tensor, NoiseModel]:
-        deviation = self.contrast * (0.25 * self.spread(0.8))
-        decay = (
-            self.between(-0.3, 1.1).relu()
-            * torch.cat([self.spread(0), *[self.spread(0.3)] * 2], 1)[:, : y.shape[1]]
-        )
-        shape, mixing = (deviation, decay, self.between(-2, 3).relu()), opponent(y, y.shape[1])
-        generator = torch.Generator().manual_seed(int(self.rng.integers(2**31)))
-        data = Correlated(self._coloured(*shape), ndim=2, mixing=mixing).sample(y, generator=generator)
-        return data, Correlated(self._coloured(*shape, 0.15), ndim=2, mixing=mixing)
-
-    def demosaiced(self, y: Tensor) -> tuple[Tensor, NoiseModel]:
-        """Bilinear interpolation of a Bayer mosaic. What it blurs and aliases counts as noise."""
-        deviation, sites = 0.01 * self.spread(0.6), torch.zeros_like(y[0])
-        sites[0, ::2, ::2] = sites[1, ::2, 1::2] = sites[1, 1::2, ::2] = sites[2, 1::2, 1::2] = 1
-        square, cross = (
-            torch.tensor([[1, 2, 1], [2, 4, 2], [1, 2, 1]]),
-            torch.tensor([[0, 1, 0], [1, 4, 1], [0, 1, 0]]),
-        )
-        data = PeriodicBlur(torch.stack([square, cross, square]) / 4)(
-            (y + deviation * self.normal(y)) * sites
-        )
-        level = (data - y).square().mean((1, 2, 3), keepdim=True).sqrt() * 2.2
-        return data, Correlated(self._coloured(level, self.between(0.45, 0.8), 0 * level, 0.15), ndim=2)
-
-    def jpeg(self, y: Tensor) -> tuple[Tensor, NoiseModel]:
-        from PIL import Image
-
-        deviation, pictures, steps = 0.004 * self.spread(0.6), [], []
-        qualities, subsampled = self.rng.uniform(0, 1, len(y)) ** 0.7 * 60 + 37, self.between(0, 1) < 0.75
-        pixels = (255 * (y + deviation * self.normal(y))).round().clamp(0, 255).byte().movedim(1, -1)
-        for one, quality, halved in zip(pixels, qualities, subsampled, strict=True):
-            file = io.BytesIO()
-            Image.fromarray(one.squeeze(-1).numpy()).save(
-                file, "JPEG", quality=int(quality), subsampling=2 * int(halved)
-            )
-            with Image.open(file) as picture:
-                pictures.append(torch.tensor(np.atleast_3d(np.asarray(picture))).movedim(-1, 0) / 255)
-                steps.append(sum(picture.quantization[0][k] for k in (1, 8, 9)) / 3 / 255)  # type: ignore[attr-defined]
-        variance = jpeg_variance(torch.tensor(steps).view_as(deviation) * self.spread(0.08), subsampled)
-        variance = variance if y.shape[1] == 3 else variance[:, :1] / 3
-        kernel = kernel_of(variance + self.told(deviation * self.spread(0.3)) ** 2, 2)
-        return torch.stack(pictures), Correlated(kernel, ndim=2, mixing=opponent(y, y.shape[1]))
-
-
-_KINDS: dict[str, tuple[float, float, Callable[[_Camera, Tensor], tuple[Tensor, NoiseModel]]]] = {
-    # How often each kind is drawn, and how often in colour.
-    "white": (0.5, 0.45, _Camera.white),
-    "photons": (0.2, 0.2, _Camera.photons),
-    "smoothed": (0.09, 0.6, _Camera.smoothed),
-    "demosaiced": (0.04, 1.0, _Camera.demosaiced),
-    "jpeg": (0.12, 0.9, _Camera.jpeg),
-    "night": (0.05, 0.8, _Camera.night),
-}
