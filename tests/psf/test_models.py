@@ -44,6 +44,20 @@ def test_models_are_differentiable_and_batched(model, arguments):
     assert_close(batch.sum((-2, -1)), torch.ones(2, 1))
 
 
+@pytest.mark.parametrize(
+    ("model", "at"),
+    [
+        (lambda angle: ts.psf.motion(9.0, angle, 11), 0.0),
+        (lambda length: ts.psf.motion(length, 0.0, 11), 7.0),
+        (lambda radius: ts.psf.disk(radius, 11), 2.5),
+    ],
+)
+def test_at_a_kink_the_slope_is_the_mean_of_both_sides(model, at):
+    mix = torch.rand(11, 11, dtype=torch.float64)
+    (slope,) = torch.autograd.grad((model(x := value(at)) * mix).sum(), x)
+    assert_close(slope, ((model(x + 1e-6) - model(x - 1e-6)) * mix).sum() / 2e-6)
+
+
 def test_other_dimensions_and_even_sizes():
     assert ts.psf.gaussian(1.0, ndim=1).shape == (9,)
     assert ts.psf.disk(2.0, ndim=3).shape == (5, 5, 5)

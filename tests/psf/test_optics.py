@@ -7,6 +7,7 @@ import torch
 from scipy import signal, special
 
 import torchstls as ts
+from torchstls import _tensors
 from torchstls.psf.prepare import prepare
 
 OIL = {"na": 1.4, "wavelength": 0.52, "index": 1.518}
@@ -225,6 +226,23 @@ def test_the_wings_of_a_measured_bead_are_kept():
     core = true > true.max() / 20
     assert true[core].sum() < 0.25
     assert found[core].sum() == pytest.approx(float(true[core].sum()), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "usual", "beyond"),
+    [
+        (lambda width: ts.psf.airy(width, 9), [0.6, 5.0], [0.3, -1.0]),
+        (lambda waves: ts.psf.zernike(2.0, {4: waves}, 9), [0.1, -8.0], [20.0, math.nan]),
+        (lambda na: ts.psf.widefield((3, 5, 5), (2.0, 0.3, 0.3), **OIL | {"na": na}), [0.3, 1.4], [1.6, 0.0]),
+        (lambda size: ts.psf.confocal((5, 5), (0.1, 0.1), **OIL, pinhole=size), [0.0, 4.0], [6.0, -1.0]),
+    ],
+)
+def test_unread_parameters_give_the_same_psf_or_nan(model, usual, beyond, monkeypatch):
+    expected = model(wide(usual))
+    monkeypatch.setattr(_tensors, "on_host", lambda x: False)
+    found = model(wide(usual + beyond))
+    assert_same_shape(found[:2], expected, 1e-3)
+    assert found[2:].isnan().all()
 
 
 @pytest.mark.parametrize(

@@ -7,25 +7,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Scalar, check_weight
-from torchstls.psf.models import check_taps, largest, normalise
+from torchstls._tensors import Scalar, check_weight, no_autocast
+from torchstls.psf.models import check_taps
 from torchstls.psf.moments import offsets
-from torchstls.psf.optics import (
-    checked,
-    checked_pitch,
-    checked_shape,
-    over_pixels,
-    phase_at,
-    pixel_nodes,
-    sizes_of,
-)
-from torchstls.psf.pupil import Aberrations, Pupil, turning, wave
+from torchstls.psf.optics import USUAL_PITCH, Parameters, checked_shape, over_pixels, pixel_nodes
+from torchstls.psf.pupil import Aberrations, wave
 from torchstls.transforms.padding import fast_size
 
 _AIRY_UNIT = 1.2197
 """The diameter of the first dark ring, in wavelengths over the numerical aperture."""
 _GUARD = 4
 """Wavelengths over the aperture beyond the pinhole's reach, in which ripples from the frame's edge die."""
+_SPACING = 1 / 4
+"""In those units, the widest that samples the intensity, which has no frequency above 2."""
+_USUAL_PINHOLE = 5.0
+"""The most Airy units that an unread pinhole spans."""
 
 
 def widefield(
@@ -56,12 +52,12 @@ def widefield(
     >>> widefield((15, 33, 33), (300, 100, 100), na=1.4, wavelength=520, index=1.518).shape
     torch.Size([15, 33, 33])
     """
-    shape, (dz, dy, dx) = _grid(size, voxel)
-    (aperture, colour, medium), terms = checked(aberrations, na=na, wavelength=wavelength, index=index)
-    lens = _Objective(aperture, medium, terms, vectorial)
-    (y, x), weights = pixel_nodes(shape[1:], [dy * aperture / colour, dx * aperture / colour])
-    light = lens.intensity(offsets(colour, shape[0]) * dz / colour[..., 0], y, x)
-    return _finished(over_pixels(light, weights), len(size))
+    shape, voxel = _grid(size, voxel)
+    given = Parameters(aberrations, na=na, wavelength=wavelength, index=index)
+    na, wavelength, index = given.values
+    focus = _Focus(given, shape, voxel, na, wavelength, index, given.terms, vectorial)
+    (y, x), weights, reach = pixel_nodes(given, shape[1:], focus.steps)
+    return _finished(given, over_pixels(focus.intensity(y, x, reach), weights), len(size))
 
 
 def confocal(
@@ -85,42 +81,57 @@ def confocal(
         pinhole: Its diameter in the sample, in Airy units of 1.22·wavelength/na. It may be 0.
         aberrations: In waves of the emitted light. The laser meets the same errors of path.
     """
-    shape, (dz, *pitch) = _grid(size, voxel)
-    lasers = wavelength if excitation is None else excitation
-    (aperture, colour, medium, laser, opening), terms = checked(
-        aberrations, na=na, wavelength=wavelength, index=index, excitation=lasers, pinhole=pinhole
+    shape, voxel = _grid(size, voxel)
+    laser = wavelength if excitation is None else excitation
+    given = Parameters(
+        aberrations, na=na, wavelength=wavelength, index=index, excitation=laser, pinhole=pinhole
     )
-    z, lens = offsets(colour, shape[0]) * dz, _Objective(aperture, medium, terms, vectorial)
-    steps = [step * aperture / colour for step in pitch]
-    seen = _through_pinhole(lens, z / colour[..., 0], shape[1:], steps, opening * _AIRY_UNIT / 2)
-    y, x = (
-        offsets(laser, n) * step * (aperture / laser)[..., 0]
-        for n, step in zip(shape[1:], pitch, strict=True)
-    )
-    exciting = lens._replace(terms={noll: value * colour / laser for noll, value in terms.items()})
-    return _finished(exciting.intensity(z / laser[..., 0], y, x) * seen, len(size))
+    na, wavelength, index, laser, pinhole = given.values
+    emitted = _Focus(given, shape, voxel, na, wavelength, index, given.terms, vectorial)
+    terms = {noll: value * wavelength / laser for noll, value in given.terms.items()}
+    exciting = emitted._replace(wavelength=laser, terms=terms)
+    (y, x), reaches = exciting.taps()
+    light = exciting.intensity(y, x, math.hypot(*reaches)) * _through_pinhole(emitted, pinhole)
+    return _finished(given, light, len(size))
 
 
-class _Objective(NamedTuple):
-    na: Tensor
-    medium: Tensor
-    terms: dict[int, Tensor]
+class _Focus(NamedTuple):
+    """Light of one wavelength in a grid's planes. Lengths across are in wavelengths over the aperture."""
+
+    given: Parameters
+    shape: Sequence[int]
+    voxel: Sequence[float]
+    na: Scalar
+    wavelength: Scalar
+    medium: Scalar
+    terms: dict[int, Scalar]
     vectorial: bool
 
-    def intensity(self, z: Tensor, y: Tensor, x: Tensor) -> Tensor:
-        """About the focus, with `z` in wavelengths, and `y` and `x` in wavelengths over the aperture."""
-        sine = self.na / self.medium
-        if not largest(sine) < 1:
-            raise ValueError(
-                f"na must be below index, but is {largest(sine):.3g} times it; index is the immersion's: "
-                "1 for air, 1.33 for water and 1.518 for oil"
-            )
-        defocus = 2 * math.pi * largest(z.abs()) * largest(self.na * sine)
-        pupil = Pupil.disk(phase_at(y, x) + defocus + turning(sizes_of(self.terms)), z)
+    @property
+    def steps(self) -> list[Scalar]:
+        return [step * self.na / self.wavelength for step in self.voxel[1:]]
+
+    def taps(self) -> tuple[list[Tensor], list[float]]:
+        """The places of the taps along y and x, and how far they reach."""
+        given, axes = self.given, list(zip(self.shape[1:], self.steps, strict=True))
+        places = [offsets(given.like, n) * given.tensor(step)[..., 0] for n, step in axes]
+        return places, [n // 2 * given.pitch(step) for n, step in axes]
+
+    def intensity(self, y: Tensor, x: Tensor, reach: float) -> Tensor:
+        """At these places, which lie within `reach` of the axis."""
+        given, planes, (dz, *pitch) = self.given, self.shape[0], self.voxel
+        given.require(
+            self.na < self.medium,
+            "na must be below index, which is the immersion's: 1 for air, 1.33 for water and 1.518 for oil",
+        )
+        spread = given.bound(self.na**2 / self.medium / self.wavelength, USUAL_PITCH / max(pitch))
+        pupil = given.pupil(reach + planes // 2 * dz * spread, self.terms)
+        z = offsets(given.like, planes) * given.tensor(dz / self.wavelength)[..., 0]
+        sine, medium = given.tensor(self.na / self.medium), given.tensor(self.medium)
         u, v = torch.broadcast_tensors(sine * pupil.u, sine * pupil.v)
         cosine = (1 - u * u - v * v).sqrt()
-        sag = self.medium * (u * u + v * v) / (1 + cosine)  # index·(1 - cosine), without its cancellation
-        path = pupil.wavefront(self.terms).unsqueeze(-3) - z[..., None, None] * sag.unsqueeze(-3)
+        sag = medium * (u * u + v * v) / (1 + cosine)  # index·(1 - cosine), without its cancellation
+        path = given.wavefront(pupil, self.terms).unsqueeze(-3) - z[..., None, None] * sag.unsqueeze(-3)
         amplitudes = _polarised(u, v, cosine) if self.vectorial else torch.ones_like(cosine).unsqueeze(-3)
         amplitudes = amplitudes * cosine.rsqrt().unsqueeze(-3)
         return pupil.intensity(wave(path).unsqueeze(-3) * amplitudes.unsqueeze(-4), y, x)
@@ -132,30 +143,24 @@ def _polarised(u: Tensor, v: Tensor, cosine: Tensor) -> Tensor:
     return torch.stack([1 - bend * u * u, 1 - bend * v * v, math.sqrt(2) * bend * u * v, u, v], -3)
 
 
-def _through_pinhole(
-    lens: _Objective, z: Tensor, shape: Sequence[int], steps: Sequence[Tensor], radius: Tensor
-) -> Tensor:
-    """The emitted light averaged over a disk about each tap. Lengths are in wavelengths over the aperture."""
-    grids, frequencies, taps = [], [], []
-    for n, step in zip(shape, steps, strict=True):
-        fine = math.ceil(4 * checked_pitch(step))  # The intensity has no frequency above 2.
-        guard = math.ceil((largest(radius) + _GUARD) * fine * largest(1 / step))
-        length, spacing = fast_size(n * fine + 2 * guard), step[..., 0] / fine
-        first = length // 2 - n // 2 * fine
-        grids.append(offsets(z, length) * spacing)
-        frequencies.append(torch.fft.ifftshift(offsets(z, length)) / (length * spacing))
-        taps.append(slice(first, first + n * fine, fine))
-    check_taps([z.shape[-1], *(grid.shape[-1] for grid in grids)], "pinhole is in Airy units")
-    light = lens.intensity(z, *grids)
+def _through_pinhole(focus: _Focus, pinhole: Scalar) -> Tensor:
+    """The emitted light averaged over a disk about each tap."""
+    given, (places, reaches) = focus.given, focus.taps()
+    widest = given.bound(pinhole, _USUAL_PINHOLE) * _AIRY_UNIT / 2
+    lengths = [fast_size(math.ceil(2 * (reach + widest + _GUARD) / _SPACING)) for reach in reaches]
+    check_taps([focus.shape[0], *lengths], "pinhole is in Airy units")
+    y, x = (torch.fft.ifftshift(offsets(given.like, n)) * _SPACING for n in lengths)
+    light = focus.intensity(y, x, math.hypot(*lengths) * _SPACING / 2)
+    frequencies = [grid / (len(grid) * _SPACING**2) for grid in (y, x)]
+
     # The pinhole's transfer function is the transform of a disk too, so the same rule gives it.
-    rows, columns = (
-        f * radius[..., 0] for f in (frequencies[0], frequencies[1][..., : light.shape[-1] // 2 + 1])
-    )
-    disk = Pupil.disk(phase_at(rows, columns), z)
+    rows, columns = (f * given.tensor(pinhole * _AIRY_UNIT / 2)[..., 0] for f in frequencies)
+    disk = given.pupil(math.sqrt(2) * widest / (2 * _SPACING), {})
     chords = (disk.weight.unsqueeze(-1) * wave(disk.v.unsqueeze(-1) * rows[..., None, None, :]).real).sum(-2)
-    transfer = chords.mT @ wave(disk.u * columns.unsqueeze(-2)).real
-    passed = torch.fft.irfft2(torch.fft.rfft2(light) * transfer.unsqueeze(-3), light.shape[-2:])
-    return passed[..., taps[0], taps[1]].relu()
+    with no_autocast(light):
+        transfer = chords.mT @ wave(disk.u * columns.unsqueeze(-2)).real
+        down, across = (wave(at[..., None, :, None] * f) for at, f in zip(places, frequencies, strict=True))
+        return (down @ (torch.fft.fft2(light) * transfer.unsqueeze(-3)) @ across.mT).real.relu()
 
 
 def _grid(size: Sequence[int], voxel: Sequence[float]) -> tuple[list[int], list[float]]:
@@ -166,5 +171,5 @@ def _grid(size: Sequence[int], voxel: Sequence[float]) -> tuple[list[int], list[
     return [1, *checked_shape(tuple(size), (2, 3))][-3:], [0.0, *steps][-3:]
 
 
-def _finished(light: Tensor, ndim: int) -> Tensor:
-    return normalise(light if ndim == 3 else light.squeeze(-3), ndim)
+def _finished(given: Parameters, light: Tensor, ndim: int) -> Tensor:
+    return given.finished(light if ndim == 3 else light.squeeze(-3), ndim)

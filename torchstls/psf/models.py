@@ -3,6 +3,7 @@
 A parameter is a number or a tensor. The axes of a tensor lead the result: widths of shape (B, 1) give PSFs
 of shape (B, 1, h, w), one for each sample. Without a `size` the PSF gets an odd size that holds it, which
 reads the parameters back from their device. Angles are in degrees, anticlockwise from the horizontal.
+Parameters in half precision give a PSF in float32, whose faint taps and sum survive.
 """
 
 import math
@@ -42,8 +43,7 @@ def moffat(
     check_weight("beta", beta, zero=False)
     reach = 0.0 if size is not None else math.sqrt(1e4 ** (1 / max(-largest(-beta), 2.0)) - 1)
     distance, ndim = _squared_distance("width", width, size, angle, ndim, reach, beta)
-    exponent = torch.as_tensor(beta, dtype=distance.dtype, device=distance.device)
-    return normalise((1 + distance) ** -exponent[(..., *[None] * ndim)], ndim)
+    return normalise((1 + distance) ** -as_tensors(ndim, distance, beta)[1], ndim)
 
 
 def disk(radius: Scalar, size: Size = None, *, ndim: int | None = None) -> Tensor:
@@ -52,15 +52,24 @@ def disk(radius: Scalar, size: Size = None, *, ndim: int | None = None) -> Tenso
     (rim,) = as_tensors(ndim, check_weight("radius", radius, zero=False))
     offsets = _offsets(size, [radius] * ndim, 1.0, rim)
     distance = torch.stack(torch.broadcast_tensors(*offsets)).norm(dim=0)
-    return normalise((rim + 0.5 - distance).clamp(0, 1), ndim)
+    return normalise(_covered(rim + 0.5 - distance), ndim)
 
 
 def motion(length: Scalar, angle: Scalar = 0.0, size: Size = None) -> Tensor:
     """Motion at constant speed along a line of `length` pixels, one pixel wide."""
     span, turn = as_tensors(2, check_weight("length", length, zero=False), angle)
     across, along = _rotate(_offsets(size, [length] * 2, 0.5, span), turn)
-    profile = (span / 2 + 0.5 - along.abs()).clamp(0, 1) * (1 - across.abs()).relu()
+    profile = _covered(span / 2 + 0.5 - along.abs()) * _covered(1 - across.abs())
     return normalise(profile, 2)
+
+
+def _covered(depth: Tensor) -> Tensor:
+    """The share of a pixel inside an edge: `depth` within 0 and 1.
+
+    Round lengths and right angles put pixels on the kinks. There `maximum` and `minimum` have the mean of the
+    two slopes, where `relu` has none and `clamp` the whole.
+    """
+    return depth.maximum(depth.new_zeros(())).minimum(depth.new_ones(()))
 
 
 def _squared_distance(
@@ -105,7 +114,14 @@ def as_tensors(ndim: int, *values: Scalar) -> list[Tensor]:
     given = [value for value in values if isinstance(value, Tensor)]
     device = given[0].device if given else None
     dtype = next((value.dtype for value in given if value.is_floating_point()), torch.get_default_dtype())
-    return [torch.as_tensor(value, dtype=dtype, device=device)[(..., *[None] * ndim)] for value in values]
+    dtype = torch.promote_types(dtype, torch.float32)
+    tensors = (
+        value.to(device, dtype)
+        if isinstance(value, Tensor)
+        else torch.full((), value, dtype=dtype, device=device)
+        for value in values
+    )
+    return [tensor[(..., *[None] * ndim)] for tensor in tensors]
 
 
 def largest(value: Scalar) -> float:

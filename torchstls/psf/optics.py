@@ -1,14 +1,17 @@
 """PSFs from diffraction at a circular pupil, with the conventions of `models`.
 
-How finely the pupil is sampled follows from the parameters, so they are read back from their device.
+How finely the light is sampled follows from the parameters. Tensors that Python cannot read for free, as on a
+GPU or under `torch.compile`, are not read if `size` is given. They get the sampling for a usual range, and a
+PSF beyond that range is NaN.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
-from torchstls._tensors import Scalar, check_count, check_weight
+from torchstls._tensors import Scalar, check_count, check_weight, is_free_to_read
 from torchstls.psf.models import Size, as_tensors, check_taps, largest, normalise
 from torchstls.psf.moments import offsets
 from torchstls.psf.pupil import Aberrations, Pupil, by_index, legendre, steepest, turning, wave
@@ -17,6 +20,9 @@ _RINGS = 8
 """The default frame reaches this many diffraction widths past the rays, and holds 98 % of an Airy pattern."""
 _PITCH = (1 / 200, 4)
 """A pixel's range, in wavelengths over the aperture. Cameras are near 1/4; a wrong unit is far off."""
+USUAL_PITCH, _USUAL_TURNING = 1.0, 200.0
+"""The most that an unread pixel spans, and that unread aberrations add to the phase: 9 waves of defocus."""
+_MAY_VANISH = ("obscuration", "pinhole")
 
 
 def airy(width: Scalar, size: Size = None, *, obscuration: Scalar = 0.0) -> Tensor:
@@ -47,33 +53,84 @@ def zernike(
     >>> round(float(strehl), 1)
     0.9
     """
-    (scale, hole), terms = checked(aberrations, width=width, obscuration=obscuration)
-    if not 0 <= -largest(-hole) <= largest(hole) < 1:
-        raise ValueError(f"obscuration is a share of the diameter, from 0 to below 1, not {obscuration}")
+    given = Parameters(aberrations, width=width, obscuration=obscuration)
+    width, obscuration = given.values
+    given.require(obscuration < 1, "obscuration is a share of the diameter, from 0 to below 1")
     if size is None:
-        size = 2 * math.ceil(largest(scale) * (_RINGS + 2 * steepest(sizes_of(terms)))) + 1
-    shape = checked_shape(size, (2,))
-    (y, x), weights = pixel_nodes(shape, [1 / (2 * scale)] * 2)
-    pupil = Pupil.disk(phase_at(y, x) + turning(sizes_of(terms)), scale)
+        size = 2 * math.ceil(largest(width) * (_RINGS + 2 * largest(steepest(given.terms)))) + 1
+    shape, steps = checked_shape(size, (2,)), [1 / (2 * width)] * 2
+    (y, x), weights, reach = pixel_nodes(given, shape, steps)
+    pupil = given.pupil(reach, given.terms)
     if isinstance(obscuration, Tensor) or obscuration:
-        pupil = pupil.obscured(hole)
-    fields = wave(pupil.wavefront(terms))[..., None, None, :, :]
-    return normalise(over_pixels(pupil.intensity(fields, y, x), weights).squeeze(-3), 2)
+        pupil = pupil.obscured(given.tensor(obscuration))
+    fields = wave(given.wavefront(pupil, given.terms))[..., None, None, :, :]
+    return given.finished(over_pixels(pupil.intensity(fields, y, x), weights).squeeze(-3), 2)
 
 
-def checked(aberrations: Aberrations, **named: Scalar) -> tuple[list[Tensor], dict[int, Tensor]]:
-    """The named numbers and the aberrations, checked, as tensors (..., 1, 1)."""
-    terms = by_index(aberrations)
-    values = as_tensors(2, *(check_weight(name, value) for name, value in named.items()), *terms.values())
-    for name, value in zip(named, values, strict=False):
-        check_weight(name, -largest(-value), zero=name in ("obscuration", "pinhole"))
-    if not all(value.isfinite().all() for value in values):
-        raise ValueError(f"the parameters of a PSF must be finite, not {named} and aberrations {aberrations}")
-    return values[: len(named)], dict(zip(terms, values[len(named) :], strict=True))
+class Parameters:
+    """A model's parameters, and the checks on them that are left for their device to make."""
 
+    def __init__(self, aberrations: Aberrations, **named: Scalar) -> None:
+        terms = by_index(aberrations)
+        for name, value in named.items():
+            check_weight(name, value, zero=name in _MAY_VANISH)
+        first, *_ = as_tensors(0, *named.values(), *terms.values())
+        self.like = torch.empty((), dtype=first.dtype, device=first.device)
+        self.unread: list[Tensor] = []
+        self.terms = {index: self._taken(value) for index, value in terms.items()}
+        self.values = [self._taken(value) for value in named.values()]
+        for name, value in zip(named, self.values, strict=True):
+            if name in _MAY_VANISH:
+                self.require(value >= 0, f"{name} must be zero or positive")
+            else:
+                self.require(value > 0, f"{name} must be positive")
 
-def sizes_of(terms: Mapping[int, Tensor]) -> dict[int, float]:
-    return {index: largest(value.abs()) for index, value in terms.items()}
+    def _taken(self, value: Scalar) -> Scalar:
+        """A number stays one, so that it need not be read back."""
+        if not isinstance(value, Tensor):
+            return float(value)
+        self.require(value.isfinite(), "the parameters of a PSF must be finite")
+        return value.to(self.like)
+
+    def tensor(self, value: Scalar) -> Tensor:
+        """As (..., 1, 1)."""
+        return as_tensors(2, self.like, value)[1]
+
+    def require(self, holds: Tensor | bool, message: str) -> None:
+        if isinstance(holds, Tensor) and not is_free_to_read(holds):
+            self.unread.append(holds)
+        elif not (holds.all() if isinstance(holds, Tensor) else holds):
+            raise ValueError(message)
+
+    def bound(self, value: Scalar, usual: float) -> float:
+        """The largest of these values, or `usual` if they are not read."""
+        if isinstance(value, Tensor) and not is_free_to_read(value):
+            self.unread.append(value <= usual)
+            return usual
+        return largest(value)
+
+    def pitch(self, step: Scalar) -> float:
+        """A bound on the width of these pixels, which must be near enough to that of the PSF."""
+        widest = self.bound(step, USUAL_PITCH)
+        self.require(
+            (step >= _PITCH[0]) & (step <= _PITCH[1]),
+            f"the PSF's core would span {1 / (2 * widest):.3g} pixels: a width is in pixels, and voxel and "
+            "wavelength must have one unit, with the voxel measured in the sample and not on the camera",
+        )
+        return widest
+
+    def pupil(self, reach: float, terms: Mapping[int, Scalar]) -> Pupil:
+        """The rule for these aberrations, and for light out to `reach` wavelengths over the aperture."""
+        return Pupil.disk(2 * math.pi * reach + self.bound(turning(terms), _USUAL_TURNING), self.like)
+
+    def wavefront(self, pupil: Pupil, terms: Mapping[int, Scalar]) -> Tensor:
+        return pupil.wavefront({index: self.tensor(value) for index, value in terms.items()})
+
+    def finished(self, light: Tensor, ndim: int) -> Tensor:
+        """The PSFs of this light, with NaN for those that fail a check."""
+        for holds in self.unread:
+            light = torch.where(holds[(..., *[None] * ndim)], light, torch.nan)
+        return normalise(light, ndim)
 
 
 def checked_shape(size: Size, counts: tuple[int, ...]) -> list[int]:
@@ -84,32 +141,24 @@ def checked_shape(size: Size, counts: tuple[int, ...]) -> list[int]:
     return shape
 
 
-def pixel_nodes(shape: Sequence[int], steps: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-    """Gauss nodes in every pixel along each axis, and their weights. `steps` are as in `Pupil.intensity`."""
-    places, weights = [], []
+def pixel_nodes(
+    given: Parameters, shape: Sequence[int], steps: Sequence[Scalar]
+) -> tuple[list[Tensor], list[Tensor], float]:
+    """Gauss nodes in every pixel along each axis, their weights, and how far from the centre they reach.
+
+    `steps` are as in `Pupil.intensity`.
+    """
+    places, weights, reaches = [], [], []
     for n, step in zip(shape, steps, strict=True):
-        nodes, weight = map(step.new_tensor, legendre(math.ceil(math.pi * checked_pitch(step) + 1.5)))
-        places.append((offsets(step, n, -2) + nodes / 2).flatten() * step[..., 0])
+        pitch = given.pitch(step)
+        nodes, weight = legendre(given.like, math.ceil(math.pi * pitch + 1.5))
+        places.append((offsets(given.like, n, -2) + nodes / 2).flatten() * given.tensor(step)[..., 0])
         weights.append(weight)
-    return places, weights
-
-
-def checked_pitch(step: Tensor) -> float:
-    """The widest of these pixels, which must be near enough to the width of the PSF."""
-    narrowest, widest = -largest(-step), largest(step)
-    if narrowest < _PITCH[0] or widest > _PITCH[1]:
-        raise ValueError(
-            f"the PSF's core would span {1 / (2 * widest):.3g} pixels: a width is in pixels, and voxel and "
-            "wavelength must have one unit, with the voxel measured in the sample and not on the camera"
-        )
-    return widest
+        reaches.append((n // 2 + 0.5) * pitch)
+    return places, weights, math.hypot(*reaches)
 
 
 def over_pixels(light: Tensor, weights: Sequence[Tensor]) -> Tensor:
     rows, columns = weights
     light = (light.unflatten(-1, (-1, len(columns))) * columns).sum(-1)
     return (light.unflatten(-2, (-1, len(rows))) * rows[:, None]).sum(-2)
-
-
-def phase_at(y: Tensor, x: Tensor) -> float:
-    return 2 * math.pi * math.hypot(largest(y.abs()), largest(x.abs()))

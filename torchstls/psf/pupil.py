@@ -1,15 +1,14 @@
 """A circular pupil, its aberrations, and the light that it diffracts."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Scalar, check_count, no_autocast, power
+from torchstls._tensors import Scalar, check_count, constant, is_plain, no_autocast, power
 
 Aberrations = Mapping[int, Scalar] | Sequence[Scalar] | Tensor | None
 """Zernike coefficients in waves rms: by Noll's index, or in his order from 1 along the last axis."""
@@ -41,10 +40,10 @@ class Pupil(NamedTuple):
                 "and that aberrations are in waves, or ask for a smaller size"
             )
         count = math.ceil(phase / 2 + 2 * phase ** (1 / 3)) + _SPARE
-        angles = np.pi * np.arange(1, count + 1)[:, None] / (count + 1)
-        nodes, weights = legendre(count)
-        rule = np.cos(angles), np.sin(angles) * nodes, np.sin(angles) ** 2 * weights * 2 / (count + 1)
-        return Pupil(*map(like.new_tensor, rule))
+        angles = torch.arange(1, count + 1, dtype=like.dtype, device=like.device) * (math.pi / (count + 1))
+        u, half_chord = angles.cos()[:, None], angles.sin()[:, None]
+        nodes, weights = legendre(like, count)
+        return Pupil(u, half_chord * nodes, half_chord**2 * weights * (2 / (count + 1)))
 
     def obscured(self, share: Tensor) -> "Pupil":
         """The annulus outside this `share` (..., 1, 1) of the radius: the disk less a smaller one."""
@@ -71,7 +70,9 @@ class Pupil(NamedTuple):
         planes = fields.shape[-4:-2]
         chords = (fields.flatten(-4, -3) * self.weight.unsqueeze(-3)).transpose(-3, -2).contiguous()
         across = wave(-self.u * x.unsqueeze(-2)).unsqueeze(-3)
-        step = _CHUNK // max(self.v.numel(), math.prod(planes) * x.numel())
+        step = y.shape[-1]
+        if is_plain(x):  # A traced graph must not depend on the size of the batch.
+            step = _CHUNK // max(self.v.numel(), math.prod(planes) * x.numel())
         parts = []
         with no_autocast(x):
             for rows in y.split(max(step, 1), -1):
@@ -86,11 +87,12 @@ def wave(cycles: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-@functools.lru_cache(16)
-def legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss–Legendre rule for the mean over (-1, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return nodes, weights / 2
+@constant
+def legendre(like: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The Gauss–Legendre rule for the mean over (-1, 1), by the method of Golub and Welsch."""
+    k = torch.arange(1, count, dtype=torch.float64, device="cpu")
+    nodes, vectors = torch.linalg.eigh((k / (4 * k * k - 1).sqrt()).diag(-1))
+    return nodes.to(like.dtype).to(like.device), vectors[0].square().to(like.dtype).to(like.device)
 
 
 def by_index(aberrations: Aberrations) -> dict[int, Scalar]:
@@ -113,15 +115,15 @@ def orders(index: int) -> tuple[int, int]:
     return n, -m if index % 2 else m
 
 
-def turning(sizes: Mapping[int, float]) -> float:
-    """Bernstein's bound on the phase that aberrations of these sizes add to that of `Pupil.disk`."""
-    return 2 * math.pi * sum(size * _height(index) * orders(index)[0] for index, size in sizes.items())
+def turning(terms: Mapping[int, Any]) -> Scalar:
+    """Bernstein's bound on the phase that these aberrations add to that of `Pupil.disk`."""
+    return 2 * math.pi * sum(abs(size) * _height(index) * orders(index)[0] for index, size in terms.items())
 
 
-def steepest(sizes: Mapping[int, float]) -> float:
+def steepest(terms: Mapping[int, Any]) -> Scalar:
     """A bound on the slope of the wavefront, in waves over a radius."""
-    degrees = {index: orders(index)[0] for index in sizes}
-    return sum(sizes[index] * _height(index) * n * (n + 2) / 2 for index, n in degrees.items())
+    degrees = {index: orders(index)[0] for index in terms}
+    return sum(abs(terms[index]) * _height(index) * n * (n + 2) / 2 for index, n in degrees.items())
 
 
 def _height(index: int) -> float:

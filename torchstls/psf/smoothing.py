@@ -44,7 +44,7 @@ def smooth(x: Tensor, width: float, ndim: int) -> Tensor:
 
 def noise_gain(width: float, size: Shape) -> float:
     """The deviation of white noise of deviation 1, once it is smoothed."""
-    return math.prod(math.hypot(*_bell(width, n)) for n in size)
+    return math.prod([math.hypot(*_bell(width, n)) for n in size])
 
 
 def significant(psf: Tensor, noise: Tensor) -> Tensor:
