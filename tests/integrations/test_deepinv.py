@@ -5,11 +5,12 @@ from torch.testing import assert_close
 import torchstls as ts
 from tests.gradients.cases import OPERATORS, number, problem
 from tests.gradients.differences import check_each
-from tests.reference import rand
+from tests.reference import peaked, rand
+from torchstls.operators.physics import as_operator, psf_and_boundary
 
 deepinv = pytest.importorskip("deepinv")
 
-from torchstls.integrations.deepinv import BlurPhysics  # noqa: E402
+from torchstls.integrations.deepinv import BlurPhysics, Reconstructor  # noqa: E402
 
 
 @pytest.mark.parametrize("kind", OPERATORS)
@@ -63,3 +64,91 @@ def test_a_generator_gives_each_batch_its_psf():
     assert_close(physics.A_adjoint(y), ts.ZeroBlur(drawn).adjoint(y))
     assert torch.autograd.grad(y.sum(), drawn)[0].min() > 0
     assert blur.psf.shape == (5, 5)
+
+
+NOISY = {"noise_model": deepinv.physics.PoissonNoise(0.1, clip_positive=True)}
+PADDINGS = ("valid", "circular", "constant", "reflect", "replicate")
+PHYSICS = {name: lambda psf, name=name: deepinv.physics.Blur(psf, name, **NOISY) for name in PADDINGS} | {
+    "FFT": lambda psf: deepinv.physics.BlurFFT((1, 8, 6), psf, **NOISY),
+    "ours": lambda psf: BlurPhysics(ts.ReflexiveBlur(psf), **NOISY),
+    "downsampling": lambda psf: deepinv.physics.Downsampling((1, 8, 6), psf, 2, **NOISY),
+}
+
+
+@pytest.mark.parametrize("name", PHYSICS)
+def test_a_solver_inverts_a_physics_without_its_noise(name):
+    physics = PHYSICS[name](peaked(3, 4)[None, None].float())
+    a = physics.A(torch.eye(48).view(48, 1, 8, 6)).flatten(1).T
+    y = physics(torch.rand(2, 1, 8, 6))
+    expected = torch.linalg.solve(a.T @ a + 0.3 * torch.eye(48), a.T @ y.flatten(1).T).T.view(2, 1, 8, 6)
+    for solver in (ts.SFISTA(0.3, restart=True), ts.ADMM(0.3, regularizer=ts.Quadratic(), tol=1e-5)):
+        assert_close(solver(y, physics).image, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        ts.RSTLS(0.1),
+        ts.SPA(0.1, 9.0, iterations=2),
+        ts.RichardsonLucy(2),
+        ts.VariationalEM(1),
+        ts.DeblurNet(),
+    ],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_every_solver_takes_a_physics_for_its_blur(solver):
+    y, psf = torch.rand(1, 1, 12, 12), ts.psf.gaussian(1.0, 3)[None, None]
+    assert_close(solver(y, PHYSICS["circular"](psf)).image, solver(y, ts.PeriodicBlur(psf)).image)
+    if not isinstance(solver, ts.RSTLS):
+        assert solver(y, PHYSICS["reflect"](psf)).image.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("physics", "message"),
+    [
+        (deepinv.physics.Physics(torch.square), "linear physics"),
+        (deepinv.physics.Blur(), "no filter"),
+        (deepinv.physics.LinearPhysics(torch.flatten, lambda y: y.view(1, 4, 4)), "as many axes"),
+    ],
+)
+def test_a_physics_that_no_solver_can_take_is_refused(physics, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ts.ADMM(0.1)(torch.rand(1, 1, 4, 4), physics)
+
+
+@pytest.mark.parametrize(
+    ("blur", "boundary"),
+    [
+        (ts.PeriodicBlur(peaked(3, 4), center=(0, 3)), "periodic"),
+        (ts.ZeroBlur(peaked(3, 4)), "zero"),
+        (ts.KroneckerBlur(peaked(3, 4), center=(2, 0)), "reflexive"),
+        (PHYSICS["replicate"](peaked(3, 4)[None, None]), "unknown"),
+    ],
+)
+def test_a_blur_comes_apart_into_a_centred_psf_and_a_boundary(blur, boundary):
+    (psf, found), x = psf_and_boundary(blur), torch.nn.functional.pad(rand(1, 1, 4, 4), [4] * 4)
+    assert found == boundary
+    assert_close(ts.ZeroBlur(psf)(x), as_operator(blur)(x))
+
+
+@pytest.mark.parametrize("restores", [False, True])
+def test_deepinvs_trainer_and_losses_train_a_solver_and_a_restorer(restores):
+    solver = (
+        ts.Restorer(prior="tv") if restores else ts.training.learn_positive(ts.ADMM(0.1, iterations=2, tol=0))
+    )
+    model, scenes = Reconstructor(solver), torch.rand(2, 1, 6, 6).kron(torch.ones(1, 1, 4, 4))
+    before = [parameter.clone() for parameter in model.parameters()]
+    deepinv.Trainer(
+        model=model,
+        physics=PHYSICS["valid"](ts.psf.gaussian(1.0, 5)[None, None]),
+        optimizer=torch.optim.Adam(model.parameters(), 0.1),
+        train_dataloader=torch.utils.data.DataLoader(deepinv.datasets.TensorDataset(x=scenes), 2),
+        losses=[deepinv.loss.SupLoss(), deepinv.loss.MCLoss()],
+        online_measurements=True,
+        epochs=1,
+        device="cpu",
+        save_path=None,
+        verbose=False,
+        show_progress_bar=False,
+    ).train()
+    assert not torch.equal(*before, *model.parameters())

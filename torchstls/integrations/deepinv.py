@@ -1,20 +1,24 @@
-"""Our operators as deepinv physics. This needs the `deepinv` extra."""
+"""Our operators as deepinv physics, and our solvers as its models. This needs the `deepinv` extra."""
 
 import copy
 import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_weight, no_autocast, working
+from torchstls._tensors import Scalar, check_weight, hold, no_autocast, working
 from torchstls.operators.base import Operator
 from torchstls.operators.blurs import Blur, as_taps
 from torchstls.operators.linear import is_built_in
+from torchstls.operators.physics import psf_and_boundary
+from torchstls.restoration.restorer import Restorer
+from torchstls.solvers.core.call import Call, Terms
 from torchstls.solvers.direct import Tikhonov
 from torchstls.solvers.gauss_newton import GaussNewton
 
 try:
+    from deepinv import models
     from deepinv.physics import LinearPhysics
 except ModuleNotFoundError as error:
     if error.name != "deepinv":
@@ -23,7 +27,7 @@ except ModuleNotFoundError as error:
         "this needs deepinv: pip install 'torchstls[deepinv]'", name="deepinv"
     ) from None
 
-__all__ = ["BlurPhysics"]
+__all__ = ["BlurPhysics", "Reconstructor"]
 
 
 class BlurPhysics(LinearPhysics):
@@ -87,3 +91,28 @@ class BlurPhysics(LinearPhysics):
             else GaussNewton(weight, math.inf, iterations=1, tol=0, inner_iterations=steps)
         )
         return (start + solver(unexplained, self.blur).image).to(y.dtype)
+
+
+class Reconstructor(models.Reconstructor):
+    """A solver or a `Restorer` as the model of deepinv's `Trainer` and losses: `(y, physics)` gives an image.
+
+    The `arguments`, such as `noise`, go to each call. Modules and tensors among them are trained too.
+    """
+
+    def __init__(self, solver: nn.Module, **arguments: Any) -> None:
+        super().__init__()
+        if not isinstance(solver, nn.Module):
+            raise TypeError(
+                f"Reconstructor takes a solver, such as ADMM(0.01), or a Restorer, not {solver!r}"
+            )
+        self.solver, self._names = solver, tuple(arguments)
+        for name, value in arguments.items():
+            hold(self, name, value)
+
+    def forward(self, y: Tensor, physics: nn.Module, **_: Any) -> Tensor:
+        """Like deepinv's own models, it ignores the keywords that a `Trainer` has for others."""
+        arguments = {name: getattr(self, name) for name in self._names}
+        if not isinstance(self.solver, Restorer):
+            return self.solver(y, physics, **arguments).image
+        image = self.solver(y, psf_and_boundary(physics)[0], **arguments).image
+        return Call(y, physics, Terms(0.0)).on_image(image)

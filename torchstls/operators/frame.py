@@ -27,7 +27,8 @@ class Frame:
 
     @staticmethod
     def fit(shape: Shape, out_shape: Shape, tap_shape: Shape, center: Shape, boundary: Boundary) -> "Frame":
-        before, grid, overhangs, is_mirrored = [], [], False, boundary in ("reflexive", "antireflexive")
+        before, grid, overhangs = [], [], False
+        is_mirrored = boundary not in ("periodic", "zero")
         for n, m, k, c in zip(shape, out_shape, tap_shape, center, strict=True):
             left, right = max(k - 1 - c, 0), max(m + c - n, 0)
             overhangs = overhangs or left + right > 0

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchstls._tensors import Shape, constant, space, widest
 
-Boundary = Literal["periodic", "reflexive", "antireflexive", "zero"]
+Boundary = Literal["periodic", "reflexive", "antireflexive", "mirror", "nearest", "zero"]
 BOUNDARIES = ("periodic", "reflexive", "zero")
 """Those that a stencil may have."""
 _ODD_PARTS = tuple(3**i * 5**j for i in range(4) for j in range(3))
@@ -18,8 +18,8 @@ _ODD_PARTS = tuple(3**i * 5**j for i in range(4) for j in range(3))
 def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
     """The window of `shape` that starts `before` samples ahead of `x`, which `boundary` continues for ever.
 
-    A reflexive boundary repeats the edge sample, unlike torch's "reflect" padding. An antireflexive one
-    turns the signal about that sample, so that a ramp goes straight on.
+    A reflexive boundary repeats the edge sample, and a mirror does not. An antireflexive one turns the signal
+    about that sample, so that a ramp goes straight on. The nearest is that sample for ever.
     """
     zeros: list[int] = []
     for axis, lead, length in zip(space(len(shape)), before, shape, strict=True):
@@ -33,6 +33,8 @@ def extend(x: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
             source, sign, first, last = _turns(x, n, lead, length, axis)
             ends = torch.addcmul(x.narrow(axis, 0, 1) * first, x.narrow(axis, n - 1, 1), last)
             x = torch.addcmul(ends, x.index_select(axis, source), sign)
+        elif boundary in ("mirror", "nearest"):
+            x = x.index_select(axis, _sources(x, n, lead, length, boundary))
         else:
             runs = _runs(n, lead, length, boundary)
             x = torch.cat([_flip(_run(x, axis, at, size), axis, back) for at, size, back in runs], axis)
@@ -53,19 +55,23 @@ def fold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
             y.narrow(axis, 0, 1).add_(first)
             y.narrow(axis, n - 1, 1).add_(last)
             continue
-        runs = list(_runs(n, lead, y.shape[axis], boundary))
-        pieces = y.split([size for _, size, _ in runs], axis)
-        y = y.new_zeros((*y.shape[:axis], n, *y.shape[y.ndim + axis + 1 :]))
-        for piece, (at, size, back) in zip(pieces, runs, strict=True):
-            _run(y, axis, at, size).add_(_flip(piece, axis, back))
+        x = y.new_zeros((*y.shape[:axis], n, *y.shape[y.ndim + axis + 1 :]))
+        if boundary in ("mirror", "nearest"):
+            x = x.index_add(axis, _sources(y, n, lead, y.shape[axis], boundary), y)
+        else:
+            runs = list(_runs(n, lead, y.shape[axis], boundary))
+            pieces = y.split([size for _, size, _ in runs], axis)
+            for piece, (at, size, back) in zip(pieces, runs, strict=True):
+                _run(x, axis, at, size).add_(_flip(piece, axis, back))
+        y = x
     return y
 
 
 def unfold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor:
     """The signal of `shape` whose extension is nearest to `y`, which must hold the whole of it."""
     x = fold(y, before, shape, boundary)
-    if boundary == "reflexive":
-        return x / _copies(y, before, shape, tuple(y.shape[-len(shape) :]))
+    if boundary in ("reflexive", "mirror", "nearest"):
+        return x / _copies(y, before, shape, tuple(y.shape[-len(shape) :]), boundary)
     for axis, lead, n in zip(space(len(shape)), before, shape, strict=True):
         if boundary == "antireflexive":
             near, inverse = _near_ends(y, n, lead, y.shape[axis])
@@ -76,8 +82,16 @@ def unfold(y: Tensor, before: Shape, shape: Shape, boundary: Boundary) -> Tensor
 
 
 @constant
-def _copies(like: Tensor, before: Shape, shape: Shape, window: Shape) -> Tensor:
-    return fold(like.new_ones(window), before, shape, "reflexive")
+def _copies(like: Tensor, before: Shape, shape: Shape, window: Shape, boundary: Boundary) -> Tensor:
+    return fold(like.new_ones(window), before, shape, boundary)
+
+
+@constant
+def _sources(like: Tensor, n: int, lead: int, length: int, boundary: Boundary) -> Tensor:
+    """The sample that each place of the window copies."""
+    if boundary == "mirror":
+        return _turns(like, n, lead, length, -1)[0]
+    return torch.arange(-lead, length - lead, device=like.device).clamp(0, n - 1)
 
 
 @constant

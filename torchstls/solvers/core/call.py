@@ -25,6 +25,7 @@ from torchstls._tensors import (
 from torchstls.noise.base import as_model
 from torchstls.operators.base import Operator
 from torchstls.operators.linear import ModulePlan, is_built_in, ndim_of
+from torchstls.operators.physics import LinearMap, as_operator
 from torchstls.operators.plan import UNCORRECTABLE, Plan
 from torchstls.regularizers.base import Regularizer, as_weight
 from torchstls.regularizers.penalty import Box, Penalty, UserPenalty
@@ -61,15 +62,17 @@ class Call:
         check_weight(terms.weight_name, terms.weight)
         check_weight("psf_weight", terms.psf_weight, zero=False, infinite=True)
         data = working(b)
-        self.blur: Any = blur
+        self.blur = blur = as_operator(blur)
         self.terms, self.dtype, self.autocast = terms, b.dtype, autocast_type(data)
         self.trusted = not isinstance(terms.psf_weight, Tensor) and terms.psf_weight == math.inf
         self.built_in = is_built_in(blur)
-        self.ndim = ndim = ndim_of(blur, data)
+        self.ndim = ndim = data.ndim - 2 if isinstance(blur, LinearMap) else ndim_of(blur, data)
         if is_built_in(blur):
             size = blur.input_shape(data.shape)
             data = data.expand(*blur.leading_axes(data), *data.shape[-ndim:])
             self.result_shape: Shape = (*data.shape[:-ndim], *size)
+        elif isinstance(blur, LinearMap):
+            self.result_shape = blur.image_shape(data)
         else:
             self.result_shape = _image_shape(blur, data, terms.initial, ndim)
         self.data_shape, self.data = tuple(data.shape), with_rank(data.to(dtype or data.dtype), ndim + 2)
@@ -80,7 +83,8 @@ class Call:
     def problems(self, regularizer: nn.Module, *, splits: bool, diagonal: bool) -> Iterator[Problem]:
         """The whole batch or, if the solver `splits` and that is faster, a few rows of it at a time."""
         data, terms, ndim = self.data, self.terms, self.ndim
-        weight = as_weight(terms.weight_name, self._weight_on_image(), self.black, ndim)
+        weight = self.on_image(terms.weight) if isinstance(terms.weight, Tensor) else terms.weight
+        weight = as_weight(terms.weight_name, weight, self.black, ndim)
         psf_weight = None if self.trusted else per_problem("psf_weight", terms.psf_weight, data, ndim)
         initial = None if terms.initial is None else fitted("initial", terms.initial, self.shape, data)
         box = [None if side is None else fitted("a bound", side, self.shape, data) for side in terms.bounds]
@@ -96,7 +100,7 @@ class Call:
 
     def _problem(self, regularizer: nn.Module, rows: slice | None, diagonal: bool, *tensors: Any) -> Problem:
         data, seen, weight, psf_weight, initial, lower, upper = tensors
-        ndim, shape = self.ndim, (len(data), *self.shape[1:])
+        ndim, shape = self.ndim, (data.shape[0], *self.shape[1:])
         like = self.black if rows is None else self.black[rows]
         term = fidelity(data, seen, self.noise, ndim)
         plan = self._plan(data, like, rows, diagonal)
@@ -136,15 +140,15 @@ class Call:
             return self.blur.plan(data, self.shape[-self.ndim :], rows, diagonal=diagonal)
         return ModulePlan(self.blur, black.contiguous(), data, self.result_shape, self.data_shape, self.ndim)
 
-    def _weight_on_image(self) -> Scalar:
-        """A map with the data's size goes on past the frame, where the scene does."""
-        weight, frame, size = self.terms.weight, self.data.shape[-self.ndim :], self.shape[-self.ndim :]
-        if not (isinstance(weight, Tensor) and self.built_in and weight.shape[-self.ndim :] == frame != size):
-            return weight
-        return self._plan(self.data, self.data, None, False).guess(weight)
+    def on_image(self, x: Tensor) -> Tensor:
+        """A map with the data's size goes on past the frame, where the scene does. Any other is kept."""
+        frame, size = self.data.shape[-self.ndim :], self.shape[-self.ndim :]
+        if not (self.built_in and x.shape[-self.ndim :] == frame != size):
+            return x
+        return self._plan(self.data, self.data, None, False).guess(x)
 
     def valid(self) -> Tensor | None:
-        """A floating mask hides each pixel by its value, from 0 to 1."""
+        """Each pixel's weight, or None for all 1. A floating mask hides a pixel by its value, from 0 to 1."""
         if self.terms.mask is None:
             return None
         given = torch.as_tensor(self.terms.mask, device=self.data.device)

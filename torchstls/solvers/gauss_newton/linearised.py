@@ -26,7 +26,7 @@ boundary swamps the weakest frequencies, so they must not be inverted. Anything 
 
 def check_schur(problem: Problem) -> None:
     plan, penalty = problem.plan, problem.penalty
-    if not isinstance(plan, ConvolutionPlan) or plan.frame.boundary.endswith("reflexive"):
+    if not isinstance(plan, ConvolutionPlan) or plan.frame.boundary not in ("periodic", "zero"):
         raise ValueError(
             'linear_solver="schur" needs a Toeplitz structure, which a Matrix or a mirrored boundary lacks; '
             'use linear_solver="cg"'
