@@ -5,15 +5,18 @@ need its degrees of freedom, the trace of ∂(A·x)/∂b, which a second solve o
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Scalar, check_weight, eps, per_problem, root, space, tiny, with_rank, working
-from torchstls.operators.linear import is_built_in, ndim_of
-from torchstls.solvers.solution import Solution
+from torchstls._tensors import Scalar, check_weight, divide, eps, per_problem, root, tiny, total, working
+from torchstls.noise import Clipped, Gaussian, NoiseModel
+from torchstls.operators.physics import psf_and_boundary
+from torchstls.restoration.restorer import Restorer
+from torchstls.solvers.core.call import Call, Terms
 
-Method = Callable[[Tensor, nn.Module], Solution | Tensor]
+Method = Callable[..., Any]
 
 _PROBE = 0.2
 """How far the data move, as a share of their noise. A far smaller move would cross none of the kinks of a
@@ -21,59 +24,107 @@ norm, and the gradient would miss what those add to the degrees of freedom."""
 
 
 def sure_loss(
-    solver: Method, b: Tensor, blur: nn.Module, noise: Scalar, *, generator: torch.Generator | None = None
+    solver: Method,
+    b: Tensor,
+    blur: nn.Module,
+    noise: Scalar | NoiseModel,
+    *,
+    mask: Tensor | None = None,
+    generator: torch.Generator | None = None,
 ) -> Tensor:
     """Stein's unbiased estimate of the mean square of A·x - (b without its noise), averaged over the batch.
 
     Args:
-        solver: Anything that maps `(b, blur)` to a `Solution` or an image. It is called twice, so give an
-            iterative solver `tol=0`, which makes both calls take the same steps.
-        noise: The standard deviation of the white Gaussian noise in `b`, in all or for each problem.
+        solver: A `Restorer`, or anything that maps `(b, blur)` to a `Solution` or an image. It is called
+            twice, so give an iterative solver `tol=0`, which makes both calls take the same steps.
+        noise: The standard deviation of white Gaussian noise, in all or for each problem; or any model that
+            can `sample`. The estimate is unbiased for Gaussian noise of any covariance, and for other noise
+            as far as the solver is linear over its range. The solver is not told of the noise.
+        mask: True at the pixels to leave out. The solver gets it too. Clipped pixels are left out as well.
         generator: The source of the random move, on the device of `b`.
 
     >>> solver, blur = ts.training.learn_positive(ts.Tikhonov(0.1)), ts.PeriodicBlur(ts.psf.gaussian(1.0))
     >>> sure_loss(solver, torch.rand(32, 32), blur, noise=0.05).backward()
     """
-    check_weight("noise", noise, zero=False)
-    fit = _Fit(solver, b, blur)
-    deviation = per_problem("noise", noise, fit.residual, fit.ndim)
-    return (fit.misfit + deviation**2 * (2 * fit.freedom(deviation, generator) - 1)).mean()
+    if isinstance(noise, NoiseModel):
+        fit = _Fit(solver, b, blur, mask, noise)
+        draw = fit.draw(noise, generator)
+        deviation = root(fit.mean(draw**2))
+        direction = draw / deviation
+    else:
+        check_weight("noise", noise, zero=False)
+        fit = _Fit(solver, b, blur, mask)
+        deviation = per_problem("noise", noise, fit.data, fit.call.ndim)
+        direction = fit.signs(generator)
+    return (fit.misfit + deviation**2 * (2 * fit.freedom(direction, deviation) - 1)).mean()
 
 
 def gcv_loss(
-    solver: Method, b: Tensor, blur: nn.Module, *, generator: torch.Generator | None = None
+    solver: Method,
+    b: Tensor,
+    blur: nn.Module,
+    *,
+    mask: Tensor | None = None,
+    generator: torch.Generator | None = None,
 ) -> Tensor:
     """Generalised cross-validation, mean((A·x - b)²) / (1 - degrees of freedom per pixel)², over the batch.
 
     It needs no noise level. The arguments are those of `sure_loss`.
     """
-    fit = _Fit(solver, b, blur)
-    unspent = 1 - fit.freedom(root(fit.misfit), generator)
+    fit = _Fit(solver, b, blur, mask)
+    unspent = 1 - fit.freedom(fit.signs(generator), root(fit.misfit))
     return (fit.misfit / (unspent**2 + eps(unspent))).mean()
 
 
 class _Fit:
-    """How a method fits the data. `misfit` and `freedom` are means over the pixels of each problem."""
+    """How a method fits the data. `misfit` and `freedom` are means over each problem's counted pixels."""
 
-    def __init__(self, solver: Method, b: Tensor, blur: nn.Module) -> None:
-        data = working(b)
-        self.solver, self.blur, self.ndim = solver, blur, ndim_of(blur, data)
-        self.data = (
-            data.expand(*blur.leading_axes(data), *data.shape[-self.ndim :]) if is_built_in(blur) else data
-        )
+    def __init__(
+        self, solver: Method, b: Tensor, blur: nn.Module, mask: Tensor | None, noise: NoiseModel | None = None
+    ) -> None:
+        self.call = call = Call(b, blur, Terms(0.0, mask=mask))
+        self.solver, self.data, self.given = solver, call.data, call.blur
+        self.options = {} if mask is None else {"mask": mask}
+        if isinstance(solver, Restorer):  # Both solves must make the same choices.
+            self.given = solver.calibrate(b, psf_and_boundary(blur)[0], **self.options)
+        seen = call.valid()
+        self.weights = _informative(self.data, noise) * (self.data.new_ones(()) if seen is None else seen)
         self.residual = self._residual(self.data)
-        self.misfit = self._mean(self.residual**2)
+        self.misfit = self.mean(self.residual**2)
 
-    def freedom(self, noise: Tensor, generator: torch.Generator | None) -> Tensor:
-        step = _PROBE * noise + eps(noise) ** 0.5 * root(self._mean(self.data**2)) + tiny(noise) ** 0.5
-        signs = 2 * self.residual.new_empty(self.residual.shape).bernoulli_(generator=generator) - 1
-        moved = self._residual(self.data + (step * signs).reshape(self.data.shape))
-        return 1 + self._mean(signs * (moved - self.residual)) / step
+    def signs(self, generator: torch.Generator | None) -> Tensor:
+        return 2 * self.data.new_empty(self.data.shape).bernoulli_(generator=generator) - 1
+
+    def draw(self, noise: NoiseModel, generator: torch.Generator | None) -> Tensor:
+        """More noise like that in the data, which stand in for their unknown mean."""
+        data = self._counted(self.data.detach())
+        return self._counted(noise.sample(data, generator=generator) - data)
+
+    def freedom(self, direction: Tensor, deviation: Tensor) -> Tensor:
+        """For noise of this `deviation`, which has the covariance of `direction` up to its scale."""
+        scale = root(self.mean(self._counted(self.data) ** 2))
+        step = _PROBE * deviation + eps(scale) ** 0.5 * scale + tiny(scale) ** 0.5
+        moved = self._residual(self.data + step * direction)
+        return 1 + self.mean(direction * (moved - self.residual)) / step
+
+    def mean(self, x: Tensor) -> Tensor:
+        return divide(total(x * self.weights, self.call.ndim), total(self.weights, self.call.ndim))
+
+    def _counted(self, x: Tensor) -> Tensor:
+        return torch.where(self.weights > 0, x, 0)
 
     def _residual(self, data: Tensor) -> Tensor:
-        result = self.solver(data, self.blur)
-        image = result.image if isinstance(result, Solution) else result
-        return with_rank(self.blur(working(image)) - data, self.ndim + 2)
+        result = self.solver(data.reshape(self.call.data_shape), self.given, **self.options)
+        image = working(result if isinstance(result, Tensor) else result.image)
+        return self._counted(self.call.blur(self.call.on_image(image)) - data)
 
-    def _mean(self, x: Tensor) -> Tensor:
-        return with_rank(x, self.ndim + 2).mean(space(self.ndim + 1), keepdim=True)
+
+def _informative(data: Tensor, noise: NoiseModel | None) -> Tensor:
+    """False where the noise model says that a pixel is clipped, or has an infinite deviation."""
+    flags = torch.ones_like(data, dtype=torch.bool)
+    for part in [] if noise is None else noise.modules():
+        if isinstance(part, Clipped):
+            flags = flags & (data < part.high)
+        if isinstance(part, Gaussian):
+            flags = flags & (part.curvature(data, data) > 0)
+    return flags
