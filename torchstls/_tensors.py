@@ -68,8 +68,8 @@ def divide(x: Tensor, y: Tensor, where: Tensor | None = None) -> Tensor:
 
 
 def widest(like: Tensor) -> torch.dtype:
-    """The most precise real type on the device of `like`."""
-    return torch.float32 if like.device.type == "mps" else torch.float64
+    """float64 on the CPU. A device may be slow in it or lack it, so there only if `like` has it."""
+    return torch.float64 if on_host(like) else torch.promote_types(like.dtype, torch.float32)
 
 
 def working(x: Tensor, name: str = "image") -> Tensor:

@@ -1,9 +1,9 @@
 import torch
 from torch.testing import assert_close
 
-from tests.citizen.model import Everything, gradients
+from tests.citizen.model import gradients
 from tests.citizen.processes import LOOPBACK, python
-from tests.citizen.worker import work
+from tests.citizen.worker import build, work
 from tests.reference import rand
 
 
@@ -13,7 +13,7 @@ def test_two_processes_give_the_gradients_of_one(tmp_path, monkeypatch):
     torch.save(b, tmp_path / "data.pt")
     with python("-m", "tests.citizen.worker", tmp_path):
         work(0, tmp_path)
-    expected = gradients(Everything().double(), b)
+    expected = gradients(build(), b)
     assert all(gradient.any() for gradient in expected)
     for rank in range(2):
         assert_close(torch.load(tmp_path / f"gradients-{rank}.pt"), expected)

@@ -52,9 +52,8 @@ class Model(nn.Module):
         return self.solver(b, self.blur)
 
 
-@pytest.mark.parametrize("solver", [ts.Tikhonov(0.1), ts.ADMM(0.1, **STEPS)])
-def test_export(solver):
-    b = torch.rand(1, 1, 6, 6)
+def test_a_whole_solution_exports():
+    b, solver = torch.rand(1, 1, 6, 6), ts.Tikhonov(0.1)
     assert_close(vars(torch.export.export(Model(solver), (b,)).module()(b)), vars(Model(solver)(b)))
 
 

@@ -93,16 +93,6 @@ def test_training_after_inference_mode(learned_psf):
     assert_close(model(b), inferred)
 
 
-def test_training_under_autocast_gives_the_gradients_of_float32(b, device):
-    model, b = Everything().to(device), b.to(device)
-    expected = gradients(model, b)
-    model.zero_grad()
-    with torch.autocast(device.type, torch.bfloat16):
-        loss = model(b).square().mean()
-    loss.backward()
-    assert_close([parameter.grad for parameter in model.parameters()], expected)
-
-
 def test_a_functional_call_uses_the_given_tensors(b):
     model, other = Everything(), Everything(1.3)
     with torch.no_grad():

@@ -1,4 +1,4 @@
-"""`torch.compile` and `torch.func`."""
+"""`torch.compile` and `torch.func`, beyond what `test_table` tries on every module."""
 
 import pytest
 import torch
@@ -9,14 +9,7 @@ from tests.gradients.cases import DIAGONAL, OPERATORS, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop", "ignore:`torch.jit.script")
 
-STEP = {"iterations": 1, "tol": 0}
-ITERATIVE = {
-    "ADMM": ts.ADMM(0.01, iterations=2, tol=0, checkpoint=True),
-    "SPA": ts.SPA(0.01, 5.0, regularizer=ts.L1(), **STEP),
-    "SFISTA": ts.SFISTA(0.01, **STEP),
-    "GaussNewton": ts.GaussNewton(0.01, 5.0, inner_iterations=1, **STEP),
-}
-SOLVERS = {"Tikhonov": ts.Tikhonov(0.1), "RSTLS": ts.RSTLS(0.1), "CSTLS": ts.CSTLS(0.5)} | ITERATIVE
+SOLVERS = {"Tikhonov": ts.Tikhonov(0.1), "RSTLS": ts.RSTLS(0.1), "CSTLS": ts.CSTLS(0.5)}
 OPERATORS_ALONE = [(None, kind) for kind in OPERATORS]
 
 
@@ -41,39 +34,21 @@ def by_autograd(loss, *arguments):
     ("name", "kind"),
     OPERATORS_ALONE + [(name, kind) for name in ("Tikhonov", "RSTLS", "CSTLS") for kind in DIAGONAL],
 )
-@pytest.mark.parametrize("in_dims", [(0, None), (None, 0)])
-def test_vmap_of_grad(name, kind, in_dims):
-    loss, *first = case(name, kind)
-    second = [x if dim is None else x**2 + 0.01 for x, dim in zip(first, in_dims, strict=True)]
-    both = [
-        x if dim is None else torch.stack([x, y]) for x, y, dim in zip(first, second, in_dims, strict=True)
-    ]
-    (by_b, by_psf), values = torch.vmap(torch.func.grad_and_value(loss, (0, 1)), in_dims)(*both)
-    for i, arguments in enumerate((first, second)):
-        assert_close(((by_b[i], by_psf[i]), values[i]), by_autograd(loss, *arguments))
-
-
-@pytest.mark.parametrize(
-    ("name", "kind"),
-    [
-        (None, "reflexive"),
-        (None, "toeplitz"),
-        ("RSTLS", "symmetric"),
-    ]
-    + [(name, "periodic") for name in ITERATIVE],
-)
-def test_a_call_compiles_to_one_graph(name, kind):
-    loss, *arguments = case(name, kind)
-    torch.compiler.reset()
-    compiled = torch.compile(loss, fullgraph=True, backend="eager")
-    assert_close(by_autograd(compiled, *arguments), by_autograd(loss, *arguments))
+def test_vmap_of_grad_over_psfs(name, kind):
+    loss, b, psf = case(name, kind)
+    psfs = torch.stack([psf, psf**2 + 0.01])
+    (by_b, by_psf), values = torch.vmap(torch.func.grad_and_value(loss, (0, 1)), (None, 0))(b, psfs)
+    for i, psf in enumerate(psfs):
+        assert_close(((by_b[i], by_psf[i]), values[i]), by_autograd(loss, b, psf))
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
-def test_the_default_compiler_gives_the_same_value_and_gradients():
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_a_blur_that_is_built_in_the_graph_compiles_with_its_gradients(backend):
     loss, *arguments = case("Tikhonov", "periodic")
     torch.compiler.reset()
-    assert_close(by_autograd(torch.compile(loss, fullgraph=True), *arguments), by_autograd(loss, *arguments))
+    compiled = torch.compile(loss, fullgraph=True, backend=backend)
+    assert_close(by_autograd(compiled, *arguments), by_autograd(loss, *arguments))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,15 +9,19 @@ from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.citizen.model import Everything, gradients
+from tests.citizen.table import Whole
+
+
+def build(start=1.0):
+    torch.manual_seed(0)
+    return Whole().append(Everything(start)).double()
 
 
 def work(rank, folder):
     store, patience = (folder / "store").as_uri(), timedelta(minutes=5)
     distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     try:
-        model = DistributedDataParallel(
-            Everything(1.0 + rank).double()
-        )  # Rank 0's state replaces the other's.
+        model = DistributedDataParallel(build(1.0 + rank))  # Rank 0's state replaces the other's.
         b = torch.load(folder / "data.pt").chunk(2)[rank]
         gradients(model, b)  # A parameter that was left out would only fail the second step.
         torch.save(gradients(model, b), folder / f"gradients-{rank}.pt")

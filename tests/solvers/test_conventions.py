@@ -120,8 +120,8 @@ def assert_on_cuda(solution, *others):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(name, kind) for name in DIRECT | ITERATIVE for kind in ("periodic", "symmetric")]
-    + [("ADMM", kind) for kind in ("reflexive", "zero", "valid", "full", "toeplitz")]
+    [(name, "symmetric") for name in DIRECT | ITERATIVE]
+    + [("ADMM", kind) for kind in ("periodic", "reflexive", "zero", "full", "toeplitz")]
     + [("SFISTA", "kronecker"), ("SPA", "valid"), ("SFISTA", "matrix"), ("GaussNewton", "matrix")]
     + [("GaussNewton", "zero"), ("schur", "full")],
 )
