@@ -101,11 +101,18 @@ def test_a_slip_does_not_cut_the_spectrum_short():
         ("wave,flux,Std. Dev.,flux SD (adu)", [1]),
         ("wave,flux,error,sky\nnm,adu", [1, 3]),
         ("wave,flux,error,sky\nnm,adu,adu,adu\n-,first,-,-\n-------", [1, 3]),
+        ("wave,flux,error,sky\n\nnm,adu,adu,adu", [1, 3]),
+        ("wave,flux,error,sky\nGain,1,2,1\nBins,1,1,1", [1, 3]),
         ("# wave,flux,error,sky\n# nm,adu,adu,adu", [1, 3]),
     ],
 )
 def test_errors_are_told_from_samples(heading, restored):
     assert read(f"{heading}\n" + rows("{0},{1},{1},{1}\n")).metadata.selection.chosen == restored
+
+
+@pytest.mark.parametrize("heading", ["wave (nm) flux (adu) error", "wave (nm)   net flux   flux error"])
+def test_headings_that_hold_spaces(heading):
+    np.testing.assert_array_equal(read(f"{heading}\n" + rows("{0} {1} {1}\n")).pixels, [[FLUX]])
 
 
 def across(numbers):

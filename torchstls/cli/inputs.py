@@ -56,11 +56,8 @@ def expand(text: str, is_ours: Callable[[Path, Path], bool]) -> list[Source]:
         console.warn(f"{text}: passing over {listing(left)}; name one as an input to try it")
     if not images:
         raise ValueError(f"{text}: no {formats.NAMES} files there")
-    names_below = [path.relative_to(root) for path in images]
-    return [
-        Source(path, Path(n.name) if ".." in n.parts else n)
-        for path, n in zip(images, names_below, strict=True)
-    ]
+    names = {path: path.relative_to(root) for path in images}
+    return [Source(path, Path(name.name) if ".." in name.parts else name) for path, name in names.items()]
 
 
 def format_of(path: Path) -> formats.Format | None:

@@ -29,15 +29,9 @@ class Job:
         return message if named else f"{self.source}: {message}"
 
 
-@dataclass(frozen=True)
-class Plan:
-    jobs: list[Job]
-    to_folder: bool
-
-
-def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
-    """A job for each input, in an order that every rank agrees on. `helpers` are also being read."""
-    output, protected = Path(options.output), {_identity(path): path for path in helpers}
+def plan(options: Namespace, also_read: Iterable[Path]) -> tuple[list[Job], bool]:
+    """A job for each input, in an order that every rank agrees on, and whether -o is a folder."""
+    output, protected = Path(options.output), {_identity(path): path for path in also_read}
     extras = {key: Path(text) for key in EXTRAS if (text := getattr(options, key, None))}
 
     saved = [Path(text)] if (text := getattr(options, "save_calibration", None)) else []
@@ -67,7 +61,7 @@ def plan(options: Namespace, helpers: Iterable[Path]) -> Plan:
     _check_names(extras, output, to_folder)
     for_all = [Job(Path("--save-calibration"), {"save_calibration": path}) for path in saved]
     _check_nothing_is_lost(jobs + for_all, protected | {_identity(path): path for path in family})
-    return Plan(jobs, to_folder)
+    return jobs, to_folder
 
 
 def _distinct(found: list[inputs.Source], by_image: bool) -> tuple[list[inputs.Source], set[Path]]:
@@ -92,9 +86,8 @@ def _is_folder(text: str, count: int) -> bool:
     path = Path(text)
     if by_suffix(path) is formats.ZARR:
         return False
-    return (
-        text.endswith(("/", os.sep)) or path.is_dir() or not (suffix_of(path) if count > 1 else path.suffix)
-    )
+    names_a_file = suffix_of(path) if count > 1 else path.suffix
+    return text.endswith(("/", os.sep)) or path.is_dir() or not names_a_file
 
 
 def _suffix_for(source: Path) -> str | None:

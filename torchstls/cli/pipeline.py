@@ -21,11 +21,11 @@ BATCH_VALUES = 1 << 23
 def run(command: Command) -> int:
     """Carry out this rank's share of the files, and return the exit status."""
     options, rank = command.options, Rank.current()
-    whole = plan(options, command.files)
-    share = whole.jobs[rank.index :: rank.count]
-    jobs = share if options.overwrite else list(_unfinished(share, whole.to_folder))
+    every, to_folder = plan(options, command.files)
+    share = every[rank.index :: rank.count]
+    jobs = share if options.overwrite else list(_unfinished(share, to_folder))
     check_places(path for job in jobs for path in job.outputs.values())
-    command.prepare(whole.jobs[0], writes=rank.index == 0)
+    command.prepare(every[0], writes=rank.index == 0)
     if skipped := len(share) - len(jobs):
         console.warn(f"skipping {skipped} input(s) whose output exists; --overwrite would replace it")
 
@@ -34,7 +34,7 @@ def run(command: Command) -> int:
     with tqdm(total=len(jobs), desc=name, unit="file", disable=hidden, leave=False) as progress:
         pipeline = _Pipeline(command, jobs, progress)
         pipeline.run()
-    if whole.to_folder and not options.quiet:
+    if to_folder and not options.quiet:
         counts = {
             "written": pipeline.written,
             "failed": pipeline.failed,

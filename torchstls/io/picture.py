@@ -228,13 +228,11 @@ def relabelled(picture: Picture, layout: str, keep_alpha: bool = False) -> Pictu
         )
     same_channels = "C" in picture.metadata.layout and layout.find("C") == picture.metadata.layout.index("C")
     if same_channels and (keep_alpha or picture.alpha is None):
-        new, colour = assemble(array, layout, alphas(picture)), picture.colour
+        new = assemble(array, layout, alphas(picture), colour=picture.colour)
     else:
         new = from_array(array, layout)
-        colour = new.colour
-    return picture.replace(
-        pixels=new.pixels, axes=new.axes, alpha=new.alpha, colour=colour, layout=new.metadata.layout
-    )
+    laid_out = {"pixels": new.pixels, "axes": new.axes, "alpha": new.alpha, "colour": new.colour}
+    return picture.replace(**laid_out, layout=new.metadata.layout)
 
 
 def _distinct(layout: str) -> str:

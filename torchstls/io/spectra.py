@@ -110,8 +110,8 @@ def _axis(columns: np.ndarray, names: Sequence[str], asked: int | None) -> tuple
         )
     if asked is None and names[1:]:
         raise ValueError(
-            "no column rises or falls steadily, as wavelengths would; sort the rows, or choose a column "
-            "with --part, or give --axes XQ if each column is a spectrum, QX if each row is, YX for an image"
+            "no column rises or falls steadily, as wavelengths would; sort the rows, or split scans that "
+            "overlap; or give --part for one column, --axes XQ for all, QX for rows, or YX for an image"
         )
     return None, slice(None), columns.shape[1]
 

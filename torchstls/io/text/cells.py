@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-from torchstls.io.coordinates import is_ramp
+import numpy as np
+
+from torchstls.io.coordinates import is_coordinate
 
 _PLAIN = r"(\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?"
 _GROUPED = r"[1-9]\d{0,2}(?P<group>[,.' ])\d{3}((?P=group)\d{3})*((?!(?P=group))[.,]\d+)?"
@@ -64,7 +66,9 @@ def delimiter_of(lines: Iterable[str]) -> str:
         return winner
     lone = [line for line in sample if not _vote(line)]
     headed = any(re.fullmatch(r"[^,]*[^,\s],[^,\s][^,]*", line) for line in sample if _vote(line))
-    if headed or (len(lone) > 7 and is_ramp([int(line.partition(",")[0]) for line in lone])):
+    if headed or (
+        len(lone) > 7 and is_coordinate(np.array([float(line.partition(",")[0]) for line in lone]))
+    ):
         return ","
     raise ValueError(
         f"line {sample.index(lone[0]) + 1}: {lone[0]!r} could be two numbers, or one with a decimal comma; "

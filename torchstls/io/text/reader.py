@@ -56,7 +56,8 @@ def _direction(table: Table, path: Path, is_wide: bool) -> str:
     """QX if each row is a spectrum, and XQ if each column is. They run the way that the coordinates do."""
     rows, width = table.values.shape
     across, down = _is_axis(table.values[0, _corner(table) or 1 :]), _is_axis(table.values[1:, 0])
-    named = bool(table.headings and WAVELENGTH.match(table.headings[0].casefold()))
+    corner = "".join(table.headings[:1]).casefold()
+    named = WAVELENGTH.match(corner) or corner.strip("[()]") in ("nm", "cm-1", "ev")
     remedy = "give --axes QX if each row is a spectrum, XQ if each column is, or YX for an image"
     if not across and is_wide:
         raise ValueError(f"it has more columns than rows, and no wavelengths in its first row; {remedy}")

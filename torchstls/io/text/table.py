@@ -103,7 +103,8 @@ def read_table(path: Path, request: Request) -> Table:
     headings = _headings([text for _, text in twins[0].above], kept, delimiter)
     shaped = values.reshape(len(rows), -1)
     table = Table(shaped, rows, np.flatnonzero(kept), headings, delimiter, mark, content, path.suffix.lower())
-    _check_the_rest(table, longest, [run for run in runs if run.lines[-1] not in rows], path, request.psf)
+    others = list(compress(runs, ~np.isin([run.lines[-1] for run in runs], rows)))
+    _check_the_rest(table, longest, others, path, request.psf)
     return table
 
 
@@ -146,24 +147,31 @@ def _numeric_heading(run: _Run, delimiter: str) -> list[int]:
 
 
 def _headings(above: list[str], kept: list[bool], delimiter: str) -> list[str]:
-    """From the lines of names and units over the data, which end at an empty line or at a setting."""
+    """From the lines of names and units over the data."""
     rows: list[list[str]] = []
     width = len(bytes(kept).rstrip(b"\0"))
     for line in reversed(above):
         text = line.lstrip(" #%").rstrip("\r\n")
-        text = re.sub(r"\s+(?=[(\[])", "", text) if delimiter == " " else text  # A unit stays with its name.
-        names = [cells.content(piece).lstrip("#'") for piece in cells.pieces(text, delimiter)]
-        if any(names[len(kept) :]):  # Some programs part their headings twice.
-            names = list(filter(None, names))
+        names = _names(text, delimiter, len(kept))
         has_number = "n" in map(cells.kind, names)
-        is_setting = has_number and (rows or (width == 2 and not WAVELENGTH.match(text.casefold())))
-        if is_setting or re.match(r"[^,;\t]*[=:][,;\t ]", text) or (rows and not text.strip(" ,;\t")):
-            break
+        if width <= 2:  # Settings have this width too, so the headings end at one, or at an empty line.
+            is_setting = has_number and (rows or not WAVELENGTH.match(text.casefold()))
+            if is_setting or re.match(r"[^,;\t]*[=:][,;\t ]", text) or (rows and not any(names)):
+                break
         fits = len(names) >= (width if delimiter == " " else min(width, 2)) and not any(names[len(kept) :])
-        if fits and re.search(r"\w", text) and (not rows or any(names[1:])):
+        if fits and re.search(r"\w", text) and (not rows or (any(names[1:]) and not has_number)):
             rows.insert(0, names)
     columns = compress(zip_longest(kept, *rows, fillvalue=""), kept) if rows else ()
     return ["\n".join(map(str, filter(None, names))) for _, *names in columns]
+
+
+def _names(text: str, delimiter: str, count: int) -> list[str]:
+    """The cells of a heading. If there are too many, delimiters may be doubled, or names hold spaces."""
+    names = list(cells.pieces(text, delimiter))
+    if delimiter == " " and len(names) > count:
+        names = re.split(r"\s{2,}" if "  " in text else r" (?![(\[])", text.strip())
+    names = [cells.content(name).lstrip("#'") for name in names]
+    return list(filter(None, names)) if any(names[count:]) else names
 
 
 def _check_the_rest(table: Table, longest: _Run, others: list[_Run], path: Path, psf: bool) -> None:

@@ -40,11 +40,8 @@ def interpreted(array: np.ndarray, stack: list[Any], header: Header, **traits: A
     elif array.dtype.kind in "bu" and isinstance(bits, int):
         if bits < 8:
             widening = 255 / (2**bits - 1)
-            array, bits, blank = (
-                (array * widening).round().astype(np.uint8),
-                8,
-                blank and round(blank * widening),
-            )
+            array, bits = (array * widening).round().astype(np.uint8), 8
+            blank = blank and round(blank * widening)
         elif bits < 8 * array.itemsize:
             packed = bits
         if header.photometric == PHOTOMETRIC.MINISWHITE and not measured and not header.extrasamples:

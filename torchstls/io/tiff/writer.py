@@ -79,11 +79,8 @@ def _tags(picture: Picture, header: Header) -> list[tuple[Any, ...]]:
         if note:
             tags.append((code, DATATYPE.BYTE if code == _XMP else DATATYPE.UNDEFINED, len(note), note, True))
     if storage and storage.blank is not None:
-        blank = (
-            2 ** (storage.bits or 8 * storage.dtype.itemsize) - 1 - storage.blank
-            if header.inverted
-            else storage.blank
-        )
+        white = 2 ** (storage.bits or 8 * storage.dtype.itemsize) - 1
+        blank = white - storage.blank if header.inverted else storage.blank
         tags.append((_NO_DATA, DATATYPE.ASCII, 0, f"{blank:.17g}", True))
     return list({tag[0]: tag for tag in (*tags, *header.tags)}.values())
 
