@@ -3,7 +3,7 @@
 import dataclasses
 import string
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -99,6 +99,10 @@ class Picture:
     dpi: tuple[float, float] | None = None
     profile: bytes | None = field(default=None, repr=False)
     header: Any = field(default=None, repr=False)
+    # The arguments with an underscore are release 0.2's, for what is now `metadata`. They are not stored.
+    _layout: InitVar[Any] = None
+    _storage: InitVar[Any] = None
+    _exif: InitVar[Any] = None
     _: KW_ONLY
     spacing: Mapping[str, Step] = field(default_factory=dict)
     oversampling: float | None = None
@@ -106,6 +110,18 @@ class Picture:
     missing: np.ndarray | None = field(default=None, repr=False)
     saturation: float | None = None
     metadata: Metadata = field(default=Metadata(), repr=False)
+    _xmp: InitVar[Any] = None
+    _iptc: InitVar[Any] = None
+    _premultiplied: InitVar[Any] = None
+    _linear: InitVar[Any] = None
+    _bayer: InitVar[Any] = None
+    _chips: InitVar[Any] = None
+    _table: InitVar[Any] = None
+
+    def __post_init__(self, *old: Any) -> None:
+        names = "layout", "storage", "exif", "xmp", "iptc", "premultiplied", "raw", "bayer", "chips", "table"
+        if given := {name: value for name, value in zip(names, old, strict=True) if value}:
+            object.__setattr__(self, "metadata", dataclasses.replace(self.metadata, **given))
 
     @property
     def holds_counts(self) -> bool:
