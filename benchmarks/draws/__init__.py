@@ -42,6 +42,7 @@ class Case:
     true_psf: np.ndarray
     sharp: np.ndarray
     judged: np.ndarray
+    noiseless: np.ndarray
 
     def psnr(self, image):
         """Pictures are judged as a screen shows them, and stars on a stretched scale."""
@@ -104,4 +105,4 @@ def draw(seed, folder=None):
         rng, cameras.noisy(rng, y, factors["noise"], level), sharp, factors["fault"]
     )
     given = blurs.as_given(rng, family, factors["psf"])
-    return Case(factors, data.astype("f4"), given.astype("f4"), psf.astype("f4"), sharp, judged)
+    return Case(factors, data.astype("f4"), given.astype("f4"), psf.astype("f4"), sharp, judged, y)

@@ -1,5 +1,10 @@
-"""What `restore` finds out about an image before it deconvolves it: one estimate a file.
+"""What `restore` finds out about an image before it deconvolves it. `calibrate` takes the steps in turn:
 
-One principle decides. Numbers are fitted by likelihood, and a choice between models goes to the plainest,
-unless another predicts held-out pixels clearly better. Everything is batched, on the image's device.
+    measure/    the missing and clipped pixels, and the noise
+    propose     PSFs that the true one may be; `blind` finds one if none was given
+    score       one number for each candidate, from held-out pixels and the table in `penalties`
+    select      the encoding, the PSF and the prior with the least score
+    record      the `Calibration`, which `storage` writes to a file
+
+A sample is one image, or one channel if each has its own PSF. Everything is batched, on the image's device.
 """

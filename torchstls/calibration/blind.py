@@ -5,11 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchstls.calibration import survey
 from torchstls.calibration.inputs import Batch, Pixels
-from torchstls.calibration.sample import Sample
+from torchstls.calibration.measure.noise import measure_noise
+from torchstls.calibration.measure.patches import patches
+from torchstls.calibration.measure.sample import cleaned
+from torchstls.calibration.measure.spectrum import Spectrum
+from torchstls.calibration.measure.statistics import Statistics
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.spectrum import Spectrum
 from torchstls.psf.extraction import of_field
 from torchstls.psf.models import gaussian
 from torchstls.psf.moments import moments
@@ -39,15 +41,14 @@ class Found(NamedTuple):
     """(parts, *size), in a frame that depends only on the image's size and the settings."""
     is_measured: Tensor
     """It comes from stars or beads."""
-    is_sharp: Tensor
 
 
-def find(batch: Batch, census: survey.Census, settings: Settings, network: nn.Module | None) -> Found:
+def find(batch: Batch, statistics: Statistics, settings: Settings, network: nn.Module | None) -> Found:
     """One image at a time, since each has its own sizes."""
     largest = settings.psf_size or min(_LARGEST, max(min(batch.size[-2:]) // 5, 5))
     size = tuple((min(largest, n) - 1) | 1 for n in batch.size)
     found = [
-        _of_one(batch, k, survey.Census(*(x[k : k + 1] for x in census)), size, settings, network)
+        _of_one(batch, k, Statistics(*(x[k : k + 1] for x in statistics)), size, settings, network)
         for k in range(len(batch.image))
     ]
     frame = size if settings.psf_size else tuple(min(_LARGEST, n - 1 | 1) for n in batch.size)
@@ -56,30 +57,31 @@ def find(batch: Batch, census: survey.Census, settings: Settings, network: nn.Mo
     widest = torch.linalg.eigvalsh(moments(psf, settings.ndim)[1])[:, -1]
     is_sharp = (psf.flatten(1).amax(1) > _SHARP[0]) & (widest < _SHARP[1] ** 2) & ~is_measured
     psf[is_sharp] = resized(psf.new_ones((1,) * settings.ndim), frame)
-    return Found(psf, is_measured, is_sharp)
+    return Found(psf, is_measured)
 
 
 def _of_one(
     batch: Batch,
     part: int,
-    census: survey.Census,
+    statistics: Statistics,
     size: tuple[int, ...],
     settings: Settings,
     network: nn.Module | None,
 ) -> tuple[Tensor, bool]:
     ndim = settings.ndim
-    (values, seen, _), _ = survey.patches(
-        batch, [part], tuple(max(2 * k, _PATCH[ndim] // 3) for k in size), most=1
-    )
-    high, low = census.high.view(1, 1, -1, *[1] * ndim), values.amin()
+    (values, seen, _), _ = patches(batch, [part], tuple(max(2 * k, _PATCH[ndim] // 3) for k in size), most=1)
+    high, low = statistics.saturation.view(1, 1, -1, *[1] * ndim), values.amin()
     clipped = (values >= torch.lerp(low, high.nan_to_num(), 1 - _NEAR_WHITE)).to(values).mean(2, True) > 0.5
     grey = Pixels(values.mean(2, True), seen.all(2, True), None)
-    unclipped = census._replace(high=torch.full_like(census.high[:, :1], torch.inf))
-    sample = Sample(
+    unclipped = statistics._replace(
+        fill_value=statistics.fill_value[:, :1],
+        saturation=torch.full_like(statistics.saturation[:, :1], torch.inf),
+    )
+    sample = cleaned(
         grey, unclipped, gaussian(values.new_tensor(_FINEST), 5, ndim=ndim)[None], settings.defects
     )
-    x, usable = sample.x[0, 0, 0], (sample.seen & ~clipped)[0, 0, 0]
-    if ndim != 2 or sample.is_starry:
+    x, usable = sample.x[0, 0, 0], (sample.usable & ~clipped)[0, 0, 0]
+    if ndim != 2 or sample.skewness() > 3:
         try:
             given = size if settings.psf_size else None
             return of_field(x.masked_fill(~usable, torch.nan), given, strict=ndim == 2), True
@@ -90,7 +92,13 @@ def _of_one(
         raise ValueError(f"an image of {tuple(x.shape)} pixels is too small to show its PSF; give one")
     if x.min() == x.max():
         return x.new_ones(1, 1), False
-    photograph = Photograph(x, usable, sample.variance.sqrt().flatten()[0])
+    photograph = Photograph(
+        x,
+        usable,
+        (
+            measure_noise(sample, gaussian(values.new_tensor(_FINEST), 5)[None]).noise.sigma / sample.unit
+        ).flatten()[0],
+    )
     network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
     largest = min(*size, max(min(x.shape) // 4, 5) | 1)  # With more room, the PSF would take on the scene.
     return find_psf(photograph, network, _misfit, largest, _EFFORTS[settings.effort]), False
@@ -99,5 +107,5 @@ def _of_one(
 def _misfit(image: Photograph, psfs: Tensor) -> Tensor:
     """By the image's spectrum, which has its dips where the PSF has."""
     x, hidden = image.values[None, None], (~image.seen).to(image.values)[None, None]
-    spectrum = Spectrum(x, torch.ones_like(x), hidden, tuple(psfs.shape[1:]))
-    return spectrum.fit(psfs[None], hidden.new_zeros((), dtype=torch.bool)).cost[0]
+    spectrum = Spectrum(x, torch.ones_like(x), hidden, tuple(max(5 * k // 2, 48) for k in psfs.shape[1:]))
+    return spectrum.fit(psfs[None], spectrum.start(psfs[None], image.seen.new_zeros(())), 10).misfit[0].log()

@@ -10,18 +10,19 @@ from torch import Tensor, nn
 
 from torchstls._arrays import working_type
 from torchstls._tensors import Shape, no_autocast, tiny
-from torchstls.calibration import blind, notices, survey
+from torchstls.calibration import blind, notices
 from torchstls.calibration.estimate import Estimation, Group
-from torchstls.calibration.inputs import Batch
-from torchstls.calibration.record import Calibration, Choice, Estimates
+from torchstls.calibration.inputs import Batch, rows
+from torchstls.calibration.measure.stated import batch_of, stated_saturation
+from torchstls.calibration.measure.statistics import Statistics, statistics_of
+from torchstls.calibration.overrides import with_weight
+from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.stated import batch_of, stated_high
 from torchstls.operators.varying import equivalent
 from torchstls.psf.centring import moved
 from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE, as_psf
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.resampling import resample
-from torchstls.psf.support import resized
 
 _RUNGS = {1: 65, 2: 33, 3: 17}
 """A PSF's frame is cut down to this size, or to one of half as large again, and so on. With so few sizes most
@@ -78,15 +79,16 @@ def calibrate_batch(
 ) -> Calibration:
     like = torch.empty(0, dtype=working_type(batch.image), device=batch.device)
     with no_autocast(like):
-        census, psf_noise = survey.census(batch), batch.each("psf_noise", settings.psf_noise, like)
-        census = census._replace(high=stated_high(census.high, batch, settings))
-        trusted = torch.zeros_like(census.finite) if psf_noise is None else psf_noise == 0
-        is_sharp, grid = torch.zeros_like(trusted), None
+        statistics = statistics_of(batch)
+        statistics = statistics._replace(saturation=stated_saturation(statistics.saturation, batch, settings))
+        psf_noise = batch.each("psf_noise", settings.psf_noise, like)
+        is_trusted = torch.zeros_like(statistics.is_finite) if psf_noise is None else psf_noise == 0
+        grid = None
         if taps is None:
-            _check_images(*torch.stack([census.finite, census.any_seen]).all(1).tolist())
-            raw, trusted, is_sharp = blind.find(batch, census, settings, network)
+            _check_images(*torch.stack([statistics.is_finite, statistics.has_pixels]).all(1).tolist())
+            raw, is_trusted = blind.find(batch, statistics, settings, network)
             prepared = prepare(raw, raw.new_zeros(len(raw)), recenter=False)
-            prepared = prepared._replace(off_centre=torch.zeros_like(trusted))
+            prepared = prepared._replace(off_centre=torch.zeros_like(is_trusted))
         else:
             own = taps.shape[-settings.ndim - 2 * settings.psf_grid :]
             raw = taps.to(like).expand(*batch.shape, *own).reshape(-1, *own)
@@ -94,18 +96,19 @@ def calibrate_batch(
                 prepared, grid = _prepared_grid(raw, psf_noise, settings.recenter)
             else:
                 prepared = prepare(raw, psf_noise, settings.recenter)
+
         found = []
-        for size, parts in _groups(batch, raw, census, prepared):
-            index = torch.tensor(parts, device=raw.device)
-            described = Prepared(*(x[index] for x in prepared)), survey.Census(*(x[index] for x in census))
+        for size, samples in _groups(batch, raw, statistics, prepared):
+            index = rows(samples, raw.device)
+            described = Prepared(*(x[index] for x in prepared)), Statistics(*(x[index] for x in statistics))
             cells = None if grid is None else grid[index]
-            group = Group(batch, parts, size, *described, trusted[index], is_sharp[index], cells)
-            found.append((parts, *Estimation(group, settings, network).run()))
-    return joined(batch, found, shape_of(taps, settings))
+            group = Group(batch, samples, size, *described, is_trusted[index], taps is None, cells)
+            found.append((samples, *Estimation(group, settings).run()))
+        return with_weight(joined(batch, found, shape_of(taps, settings)), batch, settings)
 
 
 def _prepared_grid(raw: Tensor, noise: Tensor | None, recenter: bool) -> tuple[Prepared, Tensor]:
-    """What holds for the PSFs of grids (parts, rows, columns, h, w) together; and each of them cleaned."""
+    """What holds for the PSFs of grids (samples, rows, columns, h, w) together; and each of them cleaned."""
     count = raw.shape[1] * raw.shape[2]
     flat = prepare(raw.flatten(0, 2), None if noise is None else noise.repeat_interleave(count), recenter)
     cells = Prepared(*(x.unflatten(0, (-1, count)) for x in flat))
@@ -126,45 +129,46 @@ def _prepared_grid(raw: Tensor, noise: Tensor | None, recenter: bool) -> tuple[P
     return middle._replace(psf=equivalent(grid), **together), grid
 
 
-def _check_images(finite: bool, any_seen: bool) -> None:
+def _check_images(finite: bool, has_pixels: bool) -> None:
     if not finite:
         raise ValueError(
             "the image has NaN or infinite pixels; to have them filled in, pass mask=~image.isfinite()"
         )
-    if not any_seen:
+    if not has_pixels:
         raise ValueError("the mask hides every pixel of an image; it is true at the bad pixels only")
 
 
 def _groups(
-    batch: Batch, raw: Tensor, census: survey.Census, prepared: Prepared
+    batch: Batch, raw: Tensor, statistics: Statistics, prepared: Prepared
 ) -> list[tuple[Shape, list[int]]]:
-    """Refuse what cannot be restored, and gather parts whose PSFs have one size. This reads once."""
+    """Refuse what cannot be restored, and gather samples whose PSFs have one size. This reads once."""
     ndim = len(batch.size)
     flags = [
-        census.finite,
-        census.any_seen,
+        statistics.is_finite,
+        statistics.has_pixels,
         raw.isfinite().flatten(1).all(1),
         prepared.lit,
         prepared.off_centre,
     ]
-    rows = torch.cat([torch.stack(flags, 1), prepared.extent, prepared.offset.round().long()], 1).tolist()
+    table = torch.cat([torch.stack(flags, 1), prepared.extent, prepared.offset.round().long()], 1).tolist()
     by_size, warned = defaultdict(list), set()
-    for k, (finite, any_seen, taps_finite, lit, off_centre, *numbers) in enumerate(rows):
+    for k, (finite, has_pixels, taps_finite, lit, off_centre, *numbers) in enumerate(table):
         if not lit:
             raise ValueError(NO_LIGHT if taps_finite else NOT_FINITE)
-        _check_images(finite, any_seen)
+        _check_images(finite, has_pixels)
         if off_centre and (offset := tuple(numbers[ndim:])) not in warned:
             warned.add(offset)
             notices.warn(
                 f"the PSF's light lies {offset} pixels from its centre, so the result moves the other way; "
                 "recenter=True (--recenter) keeps the picture in place",
-                stacklevel=7,
             )
         rungs = (_rung(extent + _MARGIN, _RUNGS[ndim]) for extent in numbers[:ndim])
         by_size[tuple(map(min, rungs, raw.shape[-ndim:]))].append(k)
     most = max(_SAMPLED // math.prod(batch.image.shape[1:]), 1)
     return [
-        (size, parts[at : at + most]) for size, parts in by_size.items() for at in range(0, len(parts), most)
+        (size, samples[at : at + most])
+        for size, samples in by_size.items()
+        for at in range(0, len(samples), most)
     ]
 
 
@@ -173,15 +177,11 @@ def _rung(extent: int, size: int) -> int:
 
 
 def joined(
-    batch: Batch, found: Sequence[tuple[Sequence[int], Estimates, Sequence[Choice]]], psf_shape: Shape
+    batch: Batch, found: Sequence[tuple[Sequence[int], Numbers, Sequence[Selection]]], psf_shape: Shape
 ) -> Calibration:
-    """From what was found for some parts at a time, in any order."""
-    order = [k for parts, _, _ in found for k in parts]
-    choices = [choice for _, _, some in found for choice in some]
-    size = tuple(map(max, zip(*(some.psf.shape[1:] for _, some, _ in found), strict=True)))
-    pieces = [
-        some._replace(psf=resized(some.psf, size), grid=resized(some.grid, size)) for _, some, _ in found
-    ]
+    """From what was found for some samples at a time, in any order."""
+    order = [k for samples, _, _ in found for k in samples]
+    selections = [selection for _, _, some in found for selection in some]
     back = sorted(range(len(order)), key=order.__getitem__)
-    estimates = Estimates(*map(torch.cat, zip(*pieces, strict=True))).of(back)
-    return Calibration(estimates, tuple(choices[k] for k in back), batch.shape, psf_shape, batch.lead)
+    numbers = Numbers.cat([some for _, some, _ in found]).of(back)
+    return Calibration(numbers, tuple(selections[k] for k in back), batch.shape, psf_shape, batch.lead)

@@ -1,45 +1,60 @@
-"""The estimates for parts whose PSFs share a frame, in their order: noise, PSF, prior, taps, and strength."""
+"""The steps of a calibration in their order, for samples whose PSFs share a frame."""
 
 import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchstls._tensors import Shape, space
-from torchstls.calibration import decisions, notices, priors, survey
-from torchstls.calibration.decisions import Doubts, Verdict
+from torchstls._tensors import Shape, space, surely
+from torchstls.calibration import notices, select
 from torchstls.calibration.diagnosis import likely_cause
-from torchstls.calibration.held_out import trial_on
 from torchstls.calibration.inputs import Batch
-from torchstls.calibration.measure import Measured, Meter
-from torchstls.calibration.record import Choice, Estimates
-from torchstls.calibration.reshape import Proposals
-from torchstls.calibration.sample import Sample
+from torchstls.calibration.measure.noise import Measurement, measure_noise
+from torchstls.calibration.measure.patches import patches as read_patches
+from torchstls.calibration.measure.sample import cleaned
+from torchstls.calibration.measure.spectrum import Fit, Spectrum
+from torchstls.calibration.measure.stated import summary
+from torchstls.calibration.measure.statistics import Statistics
+from torchstls.calibration.priors import SOURCES
+from torchstls.calibration.record import Numbers, Selection
+from torchstls.calibration.score import CrossValidation
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.spectrum import Fit
-from torchstls.calibration.stated import stated_noise
+from torchstls.calibration.task import Units
+from torchstls.noise.sensor import Sensor
+from torchstls.noise.spectra import roughness
 from torchstls.operators.varying import Field
+from torchstls.psf.geometry import likeness_to_gaussian, likeness_to_half_turn, widths
 from torchstls.psf.prepare import Prepared
 from torchstls.psf.support import resized
-from torchstls.solvers.admm import TV_EXPONENT, tv_weight
 from torchstls.solvers.core.levels import Levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
 from torchstls.transforms.colour import palette_of
+from torchstls.transforms.encoding import Encoding, usual_white
+from torchstls.transforms.padding import fast_size
 
 _FEWEST_PIXELS = 500
-"""Fewer say too little of a PSF or a prior."""
+"""Fewer say too little of an encoding, a PSF or a prior."""
 _SMALLEST_PICTURE = 8
 """A narrower picture is mostly edge to the network."""
-_ROOM = 0.2
+_ROOM = 0.15
 """The share of its frame by which a PSF in two dimensions may grow on each side."""
 _LARGEST_GUESS = 109
 """A PSF with a larger frame was measured, and a search among its forms would take minutes."""
-_WIDTHS = (0.5, 1 / 8)
-"""A PSF is corrected if its deviation is above so many pixels, which interpolation needs, and below this
-share of the image, in which it is then seen often enough."""
+_WIDTHS = (0.4, 1 / 8)
+"""A PSF may change if its deviation is above so many pixels, which interpolation needs, and below this share of
+the image, in which it is then seen often enough."""
+_BELL, _REGULAR = 0.95, 0.9
+"""A guess in a stack is this like a Gaussian, and a widefield PSF less. A line, a disk or a bell is this like
+its own half turn, and a camera's shake less."""
 _SHARP = 0.5
-"""A PSF with this share of its light in one tap hardly blurs."""
+"""A PSF with this share of its light in one tap allows the step at a border."""
+_WINDOW = {1: (4096, 3), 2: (128, 2.5), 3: (40, 1.5)}
+"""Candidates are scored on a window of about this side, and at least so many of the PSF's frames."""
+_SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "sharp emission")}
+"""By the number of axes, the priors that are proposed beside the one for edges."""
+_SKEWED = 1.0
+"""With less skewness of detail, a picture is not made of sources, and no time is spent on them."""
 _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
 _ROUGH, _SMEARED = 0.3, 0.08
@@ -48,193 +63,265 @@ _TAP_PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
 _NEGLIGIBLE = 2e-3
 """Light outside the given frame is left out if it is all below this share of the peak."""
-_BETWEEN_CELLS = 0.25
-"""Interpolation within a grid errs by about this share of the difference between neighbouring PSFs."""
+_ERROR_RANGE, _ERROR_AS_NOISE = (1e-3, 0.2), 1.9
+"""The least and the greatest relative error of a PSF. It lies at edges, so it counts for more than white noise."""
+_MOVE_AS_ERROR, _BETWEEN_CELLS = 0.5, 0.125
+"""No spectrum shows the error of taps that were fitted to it, or of interpolation within a grid. They count as
+these shares of how far the taps moved, and of the difference between neighbouring PSFs."""
 _JPEG_RINGING = 0.5
 """The clipped pixels of a JPEG scatter below the top by about this many of its steps."""
 
 
 class Group(NamedTuple):
     batch: Batch
-    parts: list[int]
+    samples: list[int]
     size: Shape
     prepared: Prepared
-    census: survey.Census
-    trusted: Tensor
-    is_sharp: Tensor
-    """No PSF was given, and none was found."""
+    statistics: Statistics
+    is_trusted: Tensor
+    is_blind: bool
+    """The PSFs were found from the images."""
     grid: Tensor | None
 
 
 class Estimation:
-    def __init__(self, group: Group, settings: Settings, network: nn.Module | None) -> None:
-        self.group, self.settings, self.network, ndim = group, settings, network, settings.ndim
-        self.names, self.each = decisions.candidates(settings.prior_name, ndim), (-1, *[1] * (ndim + 1))
-        self.may_reshape = ndim == 2 and max(group.size) <= _LARGEST_GUESS and group.grid is None
-        roomy = tuple(k + 2 * math.ceil(_ROOM * k + 1) | 1 for k in group.size)
-        psf = resized(resized(group.prepared.psf, group.size), roomy if self.may_reshape else group.size)
-        self.given = psf / psf.sum(space(ndim), keepdim=True)
-        # A step down to zero is no sign of missing data if the PSF allows steps.
-        blurs = (self.given.flatten(1).amax(1) < _SHARP) & settings.defects
-        self.census = group.census._replace(zeros_are_missing=group.census.zeros_are_missing & blurs)
-        pixels, corner = survey.patches(group.batch, group.parts, group.size)
-        self.field = None
-        if group.grid is not None:
-            self.field = Field(resized(group.grid, group.size), corner, group.batch.size)
-        self.sample = Sample(pixels, self.census, self.given, settings.defects)
-        self.meter = Meter(self.sample, group.size)
-        self.boundary = settings.boundary if self.sample.x.shape[-ndim:] == group.batch.size else "unknown"
+    def __init__(self, group: Group, settings: Settings) -> None:
+        self.group, self.settings, self.ndim = group, settings, settings.ndim
+        self.each = (-1, *[1] * (self.ndim + 1))
+        self.may_redraw = self.ndim == 2 and max(group.size) <= _LARGEST_GUESS and group.grid is None
+        roomy = tuple(k + 2 * math.ceil(_ROOM * k) | 1 for k in group.size)
+        self.given = _normalised(
+            resized(resized(group.prepared.psf, group.size), roomy if self.may_redraw else group.size)
+        )
 
-    def run(self) -> tuple[Estimates, list[Choice]]:
-        group, (lead, fit), doubts = self.group, self.meter.lead(self.given), self._doubts()
-        verdict, unexplained = self._decided(lead, fit, doubts)
-        psf = self._corrected(verdict, doubts)
-        if not torch.equal(psf, self.given):
-            lead, fit = self.meter.lead(psf)
-        found = self.meter.channels(psf, lead, fit)
-        found = stated_noise(found, self.sample, psf, group.batch, group.parts, self.settings)
-        steps, error = self._steps(psf, found, verdict.prior), self._error(psf - verdict.psf)
+        has_border = (self.given.flatten(1).amax(1, True) < _SHARP) & settings.defects
+        self.statistics = group.statistics._replace(
+            fill_value=group.statistics.fill_value.where(has_border, math.nan)
+        )
+        pixels, corner = read_patches(group.batch, group.samples, group.size)
+        self.field = (
+            None if group.grid is None else Field(resized(group.grid, group.size), corner, group.batch.size)
+        )
+        self.patches = cleaned(pixels, self.statistics, self.given, settings.defects)
+        self.found = self._with_stated_noise(measure_noise(self.patches, self.given))
 
-        inside = self._in_frame(psf)
-        has_grown = (psf - inside).flatten(1).amax(1) > _NEGLIGIBLE * psf.flatten(1).amax(1)
-        psf = torch.where(has_grown.view(self.each[:-1]), psf, inside)
-        psf = psf / psf.sum(space(self.settings.ndim), keepdim=True)
-        estimates = self._estimates(psf, found, error, verdict.prior >= 0)
-        choices = self._choices(estimates, found.coloured, verdict.prior, steps, has_grown, unexplained)
-        return estimates, choices
+    def run(self) -> tuple[Numbers, list[Selection]]:
+        psf, settings = self.given, self.settings
+        white = usual_white(self.statistics.top).view(self.each)
+        never = torch.zeros_like(self.group.is_trusted)
+        is_large = self.patches.x[0, 0, 0].numel() >= _FEWEST_PIXELS
 
-    @property
-    def _is_large(self) -> bool:
-        return self.sample.x[0, 0, 0].numel() >= _FEWEST_PIXELS
+        validation = self._validation(in_all=True)
+        encoding, terms = select.select_encoding(
+            validation, psf, white, settings.encodings[: 2 if is_large else 1]
+        )
+        light, spectrum, fit = self._in_light(encoding)
+        uncertainty = self._uncertainty(is_large)
+        selected = select.select_psf(
+            validation, psf, terms, encoding, spectrum, fit, uncertainty, self.may_redraw
+        )
+        is_unexplained = (
+            select.score_of_no_blur(validation, psf, encoding) < selected.score if is_large else never
+        )
+        names, prior, steps = self._prior(selected.psf, encoding, is_large)
+        of_edges = (prior == 0) & (names[0] == "edges")
 
-    def _in_frame(self, psf: Tensor) -> Tensor:
-        """Without the taps that lie outside the given frame."""
-        return resized(resized(psf, self.group.size), tuple(psf.shape[1:]))
+        psf = self._with_taps_corrected(selected, light, uncertainty.may_change & of_edges)
+        if not surely(psf == self.given):
+            fit = spectrum.fit(psf[:, None], fit, steps=4)
+        contrast, error = spectrum.contrast(psf[:, None], fit)
+        error = torch.hypot(error, self._hidden_error(psf - selected.psf)).clamp(*_ERROR_RANGE)
+        return self._record(psf, encoding, contrast, error, names, prior, steps, is_unexplained)
 
-    def _doubts(self) -> Doubts:
-        group, (is_bell, widths) = self.group, decisions.describe(self.given)
-        is_small = torch.stack([widths[:, k] <= _WIDTHS[1] * n for k, n in enumerate(group.batch.size)])
-        is_usual = is_small.all(0) & (widths.amax(1) > _WIDTHS[0]) & (self.given.flatten(1).amin(1) >= 0)
-        form = ~group.trusted & is_usual & (self.field is None and self._is_large)
-        is_guess = group.prepared.noise == 0
-        return Doubts(form, form & is_bell & is_guess, is_guess, group.prepared.estimated)
+    def _with_stated_noise(self, found: Measurement) -> Measurement:
+        group, patches = self.group, self.patches
+        own = found.noise.map(lambda x: x[:, patches.own])
+        stated = summary(group.batch, self.settings, group.samples, own, self.given, patches.in_colour)
+        if stated is None:
+            return found
+        is_correlated = torch.full_like(found.is_correlated, stated.spectrum is not None)
+        assert own.spectrum is not None
+        spectrum = torch.ones_like(own.spectrum) if stated.spectrum is None else stated.spectrum
+        noise = Sensor(stated.sigma, stated.gain, stated.level, spectrum)
+        if (count := own.sigma.shape[1]) > 1:  # The luminance is the mean of so many channels.
+            variance, gain = (x.mean(1, True) / count for x in (noise.sigma.square(), noise.gain))
+            parts = variance.sqrt(), gain, found.noise.level[:, :1], spectrum[:, :1]
+            noise = Sensor(
+                *(
+                    torch.cat(x, 1)
+                    for x in zip(parts, (noise.sigma, noise.gain, noise.level, spectrum), strict=True)
+                )
+            )
+        return found._replace(noise=noise, is_correlated=is_correlated)
 
-    def _decided(self, lead: Measured, fit: Fit, doubts: Doubts) -> tuple[Verdict, Tensor]:
-        """The PSF's form and the prior, and whether even those cannot explain the image."""
-        psf, prior, never = self.given, self.settings.prior_name, torch.zeros_like(doubts.form)
-        if not self._is_large:
-            asked = torch.full_like(never, 0 if prior in priors.SOURCES else -1, dtype=torch.long)
-            return Verdict(psf, psf, never, asked), never
-        trial, proposals = trial_on(self.sample, psf, lead, self.boundary, self.field), None
-        if self.may_reshape and doubts.form.any():
-            proposals = Proposals(psf, self.meter.spectrum, fit)
-        verdict = decisions.decide(trial, doubts, proposals, self.sample, prior, self.network)
-        return verdict, decisions.is_unexplained(trial, verdict.losses)
+    def _validation(self, in_all: bool) -> CrossValidation:
+        """A picture's window has its usual side `in_all`, with the scene past it, or else by itself."""
+        least, frames = _WINDOW[self.ndim]
+        margins = [k - 1 if in_all and self.ndim == 2 else 0 for k in self.given.shape[1:]]
+        side = tuple(
+            max(least - margin, int(frames * k)) for margin, k in zip(margins, self.group.size, strict=True)
+        )
+        is_whole = self.patches.x.shape[-self.ndim :] == self.group.batch.size
+        return CrossValidation(
+            self.patches, self.found, side, self.settings.boundary if is_whole else "unknown", self.field
+        )
 
-    def _corrected(self, verdict: Verdict, doubts: Doubts) -> Tensor:
-        """The PSF with its single taps corrected, by as much as they are in doubt. The method needs edges."""
-        psf, sample, prepared, each = verdict.psf, self.sample, self.group.prepared, self.each[:-1]
+    def _in_light(self, encoding: Encoding) -> tuple[Tensor, Spectrum, Fit]:
+        """The luminance in linear light, in the patches' unit; and its spectrum, in windows that resolve the PSF."""
+        patches, found, light = self.patches, self.found, self.patches.x[:, :, 0]
+        assert isinstance(encoding.is_srgb, Tensor)
+        if not surely(~encoding.is_srgb):
+            units = Units.of(encoding, found.noise.level[:, :1], patches.unit, "unknown")
+            decoded = units.of_solver(patches.values().transpose(0, 1)).mean(2).transpose(0, 1)
+            light = torch.where(encoding.is_srgb, decoded, light)
+        least = {1: 128, 2: 48, 3: 16}[self.ndim]
+        side = tuple(fast_size(max(5 * k // 2, least)) for k in self.group.size)
+        spectrum = Spectrum(light, found.scale, (~patches.usable[:, :, 0]).to(light), side)
+        psf = self.given[:, None]
+        start = spectrum.start(psf, found.is_correlated.new_zeros(()))._replace(noise=found.fit.noise)
+        return light, spectrum, spectrum.fit(psf, start, steps=6)
+
+    def _uncertainty(self, is_large: bool) -> select.Uncertainty:
+        group, psf = self.group, self.given
+        spreads = widths(psf)
+        is_small = torch.stack([spreads[:, k] <= _WIDTHS[1] * n for k, n in enumerate(group.batch.size)]).all(
+            0
+        )
+        may_change = is_small & (spreads.amax(1) > _WIDTHS[0]) & (psf.flatten(1).amin(1) >= 0)
+        may_change &= ~group.is_trusted & (self.field is None and is_large)
+        if not self.may_redraw and self.ndim > 1:
+            may_change &= likeness_to_gaussian(psf) > _BELL
+        is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
+        return select.Uncertainty(may_change, is_measured, group.prepared.estimated)
+
+    def _prior(
+        self, psf: Tensor, encoding: Encoding, is_large: bool
+    ) -> tuple[tuple[str, ...], Tensor, Tensor]:
+        """The priors that were proposed, the index of the best, and its number of steps."""
+        asked, first = self.settings.prior_name, torch.zeros_like(self.group.is_trusted, dtype=torch.long)
+        if asked not in SOURCES and not (asked == "auto" and is_large):
+            return ("edges",), first, first
+        skewness = self.patches.skewness()
+        is_open = (skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
+        if not is_open.any():
+            return ("edges",), first, first
+        names = ("edges", *_SOURCES[self.ndim]) if asked == "auto" else (asked,)
+        best, steps, _ = select.select_prior(self._validation(in_all=False), psf, encoding, names, skewness)
+        return names, best * is_open, steps.long()
+
+    def _with_taps_corrected(self, selected: select.SelectedPsf, light: Tensor, may_change: Tensor) -> Tensor:
+        """By as much as they are in doubt. The method needs edges."""
+        psf, prepared, each = selected.psf, self.group.prepared, self.each[:-1]
         all_noise = prepared.residual_noise * math.sqrt(math.prod(self.group.size))
         is_noisy = all_noise > _NOISY * psf.flatten(1).norm(dim=1)
-        is_rough = verdict.sharpened | prepared.estimated
-        is_doubtful = doubts.form & (verdict.prior < 0) & (is_noisy | is_rough)
-        if not is_doubtful.any():
+        is_rough = selected.was_sharpened | prepared.estimated
+        if not (is_doubtful := may_change & (is_noisy | is_rough)).any():
             return psf
         noise = prepared.residual_noise * ~is_rough
         error = torch.where(prepared.estimated, _ROUGH, _SMEARED * is_rough.to(psf))
         inside = self._in_frame(torch.ones_like(psf)) + psf > 0
         variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
-        lead, count = self.meter.lead(psf)[0], math.ceil(_TAP_PIXELS / sample.x[0, 0, 0].numel())
-        levels = Levels(lead.contrast, lead.noise.in_gradients())
-        return correct_taps(sample.x[:, :count, 0], sample.usable[:, :count, 0], psf, variance, levels)
 
-    def _error(self, correction: Tensor) -> Tensor:
-        """The PSF's error that no spectrum shows: how far its taps moved, or a grid's coarseness."""
+        sensor, unit = self.found.noise.map(lambda x: x[:, :1]), self.patches.unit
+        weights = roughness(psf, self.ndim)  # The white noise that would be as strong in the gradients.
+        in_gradients = ((sensor.spectrum * weights).sum(space(self.ndim), True) / weights.sum()).sqrt()
+        levels = Levels(self.found.contrast[:, :1] / unit, sensor.sigma * in_gradients / unit)
+        count = math.ceil(_TAP_PIXELS / light[0, 0].numel())
+        return correct_taps(light[:, :count], self.patches.usable[:, :count, 0], psf, variance, levels)
+
+    def _in_frame(self, psf: Tensor) -> Tensor:
+        """Without the taps that lie outside the given frame."""
+        return resized(resized(psf, self.group.size), tuple(psf.shape[1:]))
+
+    def _hidden_error(self, correction: Tensor) -> Tensor:
         if self.field is None:
-            return correction.flatten(1).norm(dim=1).view(self.each)
+            return _MOVE_AS_ERROR * correction.flatten(1).norm(dim=1)
         steps = torch.cat([self.field.grid.diff(dim=axis).flatten(1, 2) for axis in (1, 2)], 1)
-        return _BETWEEN_CELLS * steps.square().sum((2, 3)).mean(1).nan_to_num(0).sqrt().view(self.each)
+        return _BETWEEN_CELLS * steps.square().sum((2, 3)).mean(1).nan_to_num(0).sqrt()
 
-    def _steps(self, psf: Tensor, found: Measured, prior: Tensor) -> Tensor:
-        """For a prior of sources, the step that predicts best."""
-        steps = torch.zeros_like(prior)
-        for k in sorted(set(prior.tolist()) - {-1}):
-            trial = trial_on(self.sample, psf, found, self.boundary, self.field, whole=True)
-            _, best = trial.by_sources(psf[:, None], self.names[k])
-            steps = torch.where(prior == k, best[:, 0].long(), steps)
-        return steps
-
-    def _estimates(self, psf: Tensor, found: Measured, error: Tensor, of_sources: Tensor) -> Estimates:
-        """In the image's units. Sources need no allowance for the PSF, as their steps stop for it."""
-        group, sample, unit = self.group, self.sample, self.sample.unit
-        ringing = _JPEG_RINGING * sample.jpeg_step.view(self.each) * unit
-        noise = found.noise.mapped(-sample.offset / unit, 1 / unit)
-        noise = noise._replace(high=self.census.high.view_as(found.contrast) - ringing)
-        is_exact = of_sources | group.trusted & (self.settings.noise is not None)
-        contrast = found.contrast.clamp_min(1e-6) * unit
-        allowance = found.allowance(error) * unit * ~is_exact.view(self.each)
-        level = (torch.hypot(noise.deviation, allowance) / contrast).clamp(1e-6, 1e4)
-        weight = (tv_weight(level) * contrast).flatten(1).mean(1)
-        asked = group.batch.each("weight", self.settings.weight, psf)
-        asked = weight if asked is None else asked[torch.tensor(group.parts, device=psf.device)]
-        palette = psf.new_zeros(len(psf), 3, 3)
-        if sample.ndim == 2 and sample.channels == 3:
-            palette = palette_of(sample.x[:, :, 1:], found.noise.deviation[:, 0])
-        return Estimates(
-            psf=psf,
-            grid=psf.new_zeros(len(psf), 0, 0, *psf.shape[1:]) if self.field is None else self.field.grid,
-            contrast=contrast,
-            allowance=allowance,
-            strength=(asked / weight).clamp(1e-12, 1e12) ** (1 / TV_EXPONENT),
-            finest=sample.finest * unit,
-            weight=asked,
-            palette=palette,
-            psf_noise=group.prepared.noise,
-            shift=group.prepared.shift,
-            **noise._asdict(),
-        )
-
-    def _choices(
+    def _record(
         self,
-        estimates: Estimates,
-        coloured: Tensor,
+        psf: Tensor,
+        encoding: Encoding,
+        contrast: Tensor,
+        error: Tensor,
+        names: tuple[str, ...],
         prior: Tensor,
         steps: Tensor,
-        has_grown: Tensor,
-        unexplained: Tensor,
-    ) -> list[Choice]:
-        """One read from the device gives them all."""
-        group, sample, asked = self.group, self.sample, self.settings.prior_name
-        is_picture = sample.ndim == 2 and min(group.batch.size) >= _SMALLEST_PICTURE
-        edges = "learned" if asked == "learned" or (asked == "auto" and is_picture) else "tv"
-        photons, clipped = (estimates.gain > 0).flatten(1).any(1), estimates.high.isfinite().flatten(1).any(1)
-        steps = (steps / estimates.strength.sqrt()).clamp(1, 1e4).round()
-        flags = (
-            sample.joint,
-            coloured,
-            photons,
-            clipped,
-            self.census.zeros_are_missing,
-            sample.has_few_defects,
+        is_unexplained: Tensor,
+    ) -> tuple[Numbers, list[Selection]]:
+        group, patches, found, own = self.group, self.patches, self.found, self.patches.own
+        inside = self._in_frame(psf)
+        has_grown = (psf - inside).flatten(1).amax(1) > _NEGLIGIBLE * psf.flatten(1).amax(1)
+        psf = _normalised(torch.where(has_grown.view(self.each[:-1]), psf, inside))
+
+        noise = found.noise.map(lambda x: x[:, own])
+        assert noise.spectrum is not None
+        contrast = (
+            contrast.view(self.each).clamp_min(1e-6)
+            * patches.unit
+            * (found.contrast[:, own] / found.contrast[:, :1])
         )
-        columns = prior, steps, has_grown, unexplained, group.trusted, group.is_sharp, *flags
-        choices = []
-        for k, row in enumerate(torch.stack([x.long() for x in columns], 1).tolist()):
-            index, count, grown, is_unexplained, is_trusted, is_sharp, *kinds = row
-            name = edges if index < 0 else self.names[index]
-            if is_sharp:
-                name = "none"
-                notices.warn(
-                    "the image is sharp already, so it is left as it is", group.parts[k], stacklevel=8
-                )
-            elif is_unexplained:
-                name, outcome = (
-                    (name, "the result may ring") if is_trusted else ("none", "the image is left as it is")
-                )
-                cause = likely_cause(sample, self.given, k)
-                notices.warn(
-                    f"the PSF cannot explain the image, so {outcome}: {cause}", group.parts[k], stacklevel=8
-                )
-            size = tuple(estimates.psf.shape[1:]) if grown else group.size
-            choices.append(Choice(name, size, count, *map(bool, kinds)))
-        return choices
+        is_exact = group.is_trusted & (self.settings.noise is not None)
+        palette = psf.new_zeros(len(psf), 3, 3)
+        if self.ndim == 2 and noise.sigma.shape[1] == 3:
+            least = noise.sigma[:, :1] * noise.spectrum[..., :1, :1].amin(1, True).clamp_max(1).sqrt()
+            palette = palette_of(patches.x[:, :, own], (least / patches.unit)[:, 0])
+        numbers = Numbers(
+            psf=psf,
+            psf_grid=psf.new_zeros(len(psf), 0, 0, *psf.shape[1:]) if self.field is None else self.field.grid,
+            psf_noise=group.prepared.noise,
+            psf_shift=group.prepared.shift,
+            noise_sigma=noise.sigma,
+            noise_gain=noise.gain,
+            noise_level=noise.level,
+            noise_spectrum=noise.spectrum,
+            model_error=_ERROR_AS_NOISE * (error * ~is_exact).view(self.each) * contrast,
+            contrast=contrast,
+            palette=palette,
+            white=encoding.white,
+            saturation=self.statistics.saturation.view_as(contrast) - _JPEG_RINGING * found.jpeg_step,
+            fill_value=self.statistics.fill_value.view_as(contrast),
+            quantum=patches.quantum,
+            strength=torch.ones_like(error),
+            steps=steps,
+        )
+
+        flags = {
+            "in_colour": patches.in_colour,
+            "is_correlated": found.is_correlated,
+            "has_gain": (noise.gain > 0).flatten(1).any(1),
+            "is_clipped": numbers.saturation.isfinite().flatten(1).any(1),
+            "has_border": numbers.fill_value.isfinite().flatten(1).any(1),
+            "seeks_defects": patches.has_few_defects,
+        }
+        columns = prior, steps, encoding.is_srgb, has_grown, is_unexplained, group.is_trusted, *flags.values()
+        selections = []
+        for k, row in enumerate(torch.stack([x.flatten().long() for x in columns], 1).tolist()):  # One read.
+            index, count, is_srgb, grown, unexplained, trusted, *rest = row
+            name = self._for_edges if names[index] == "edges" else names[index]
+            name = self._reported(k, name, trusted) if unexplained else name
+            size = tuple(psf.shape[1:]) if grown else group.size
+            selections.append(Selection(name, "srgb" if is_srgb else "linear", size, count, *map(bool, rest)))
+        return numbers, selections
+
+    @property
+    def _for_edges(self) -> str:
+        asked = self.settings.prior_name
+        is_picture = self.ndim == 2 and min(self.group.batch.size) >= _SMALLEST_PICTURE
+        return "learned" if asked == "learned" or (asked == "auto" and is_picture) else "tv"
+
+    def _reported(self, k: int, prior: str, is_trusted: bool) -> str:
+        """Warn that "no blur" won, and give the prior that then holds."""
+        sample = self.group.samples[k]
+        if self.group.is_blind:
+            notices.warn("no PSF was found, so the image is left as it is; it may be sharp already", sample)
+            return "none"
+        outcome = "the result may ring" if is_trusted else "the image is left as it is"
+        cause = likely_cause(self.patches.x[k, :, 0], self.given[k])
+        notices.warn(f"the PSF cannot explain the image, so {outcome}: {cause}", sample)
+        return prior if is_trusted else "none"
+
+
+def _normalised(psf: Tensor) -> Tensor:
+    return psf / psf.sum(space(psf.ndim - 1), keepdim=True)

@@ -1,4 +1,4 @@
-"""An image with what it states of its own pixels, checked and laid out as a list of independent parts."""
+"""An image with what it states of its own pixels, checked and laid out as a list of independent samples."""
 
 import itertools
 import math
@@ -16,38 +16,41 @@ from torchstls._tensors import Scalar, Shape, batch_shape, broadcasts, check_wei
 _AT_ONCE = 2**22
 """About how many values `Batch.map` has in memory."""
 
+BLOCK = {1: (2**22,), 2: (2048, 2048), 3: (64, 256, 256)}
+"""A pass over an image takes blocks of up to this shape, whatever else is in the batch."""
+
 Window = Sequence[range]
 
 
 class Pixels(NamedTuple):
-    """Tensors (parts, channels, *space) on the image's device."""
+    """Tensors (samples, channels, *space) on the image's device."""
 
     values: Tensor
-    """Zero where they are not `seen`."""
-    seen: Tensor
+    """Zero where they are not `valid`."""
+    valid: Tensor
     deviation: Tensor | None
     """The noise of each pixel, if that is stated."""
 
     @staticmethod
     def of(device: torch.device, image: Array, deviation: Array | None, *masks: Array) -> "Pixels":
         values = to_tensor(image).to(device)
-        seen = torch.ones_like(values, dtype=torch.bool)
+        valid = torch.ones_like(values, dtype=torch.bool)
         for mask in masks:
-            seen = seen & (to_tensor(mask).to(device) == 0)
+            valid = valid & (to_tensor(mask).to(device) == 0)
         if deviation is None:
-            return Pixels(torch.where(seen, values, 0), seen, None)
+            return Pixels(torch.where(valid, values, 0), valid, None)
         noise = to_tensor(deviation).to(values)
-        seen = seen & (noise >= 0) & (noise < math.inf)
-        return Pixels(torch.where(seen, values, 0), seen, torch.where(seen, noise, 0))
+        valid = valid & (noise >= 0) & (noise < math.inf)
+        return Pixels(torch.where(valid, values, 0), valid, torch.where(valid, noise, 0))
 
 
 Measure = Callable[[Pixels], Tensor]
-"""It gives (parts, channels, ...), and takes each channel by itself."""
+"""It gives (samples, channels, ...), and takes each channel by itself."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Views whose axes are the parts, the channels that share a PSF, and space. Arrays stay as they are."""
+    """Views whose axes are the samples, the channels that share a PSF, and space. Arrays stay as they are."""
 
     image: Array
     masks: tuple[Array, ...]
@@ -95,25 +98,28 @@ class Batch:
             laid_out(as_array(mask, "mask", 0), "mask") for mask in (*masks, stated_mask) if mask is not None
         )
         deviation = stated_deviation if deviation is None else deviation
-        spread = None if deviation is None else laid_out(as_array(deviation, "noise", 0), "noise")
-        return Batch(laid_out(pixels, "image"), bad, spread, shape, lead, device_of(pixels))
+        if deviation is not None:
+            levels = as_array(deviation, "noise", 0)
+            deviation = laid_out(deviation if isinstance(deviation, Tensor) else levels, "noise")
+        return Batch(laid_out(pixels, "image"), bad, deviation, shape, lead, device_of(pixels))
 
     @property
     def size(self) -> Shape:
         return tuple(self.image.shape[2:])
 
-    def read(self, parts: Sequence[int], window: Window) -> Pixels:
-        """These parts within a window, which wraps round the image's edges."""
-        return Pixels.of(self.device, *self._cut(parts, range(self.image.shape[1]), *window))
+    def read(self, samples: Sequence[int], window: Window) -> Pixels:
+        """These samples within a window, which wraps round the image's edges."""
+        return Pixels.of(self.device, *self._cut(samples, range(self.image.shape[1]), *window))
 
-    def map(self, parts: Sequence[int], measures: Sequence[tuple[Measure, Window]]) -> list[Tensor]:
-        """Each measure of its window, from as many parts and channels at a time as memory allows."""
+    def map(self, samples: Sequence[int], measures: Sequence[tuple[Measure, Window]]) -> list[Tensor]:
+        """Each measure of its window, from as many samples and channels at a time as memory allows."""
         channels = range(self.image.shape[1])
         planes = max(_AT_ONCE // max(math.prod(map(len, window)) for _, window in measures), 1)
-        rows, columns = _pieces(parts, max(planes // len(channels), 1)), _pieces(channels, planes)
-        cuts = itertools.product(measures, rows, columns)
+        groups = _pieces(samples, max(planes // len(channels), 1))
+        columns = _pieces(channels, planes)
+        cuts = itertools.product(measures, groups, columns)
         found = iter(self._measure((measure, self._cut(*some, *window)) for (measure, window), *some in cuts))
-        return [torch.cat([torch.cat([next(found) for _ in columns], 1) for _ in rows]) for _ in measures]
+        return [torch.cat([torch.cat([next(found) for _ in columns], 1) for _ in groups]) for _ in measures]
 
     def _measure(self, cuts: Iterable[tuple[Measure, list[Any]]]) -> list[Tensor]:
         return [measure(Pixels.of(self.device, *arrays)) for measure, arrays in cuts]
@@ -122,30 +128,67 @@ class Batch:
         """The arguments of `Pixels.of`, at these places along each axis."""
         return [None if x is None else _taken(x, places) for x in (self.image, self.deviation, *self.masks)]
 
-    def each(self, name: str, value: Scalar | None, like: Tensor) -> Tensor | None:
-        """For each part, a setting that has one value in all or one for each problem."""
+    def each(
+        self, name: str, value: Scalar | None, like: Tensor, samples: Sequence[int] | None = None
+    ) -> Tensor | None:
+        """For each sample, a setting that has one value in all or one for each problem."""
         if value is None:
             return None
-        given = (
-            torch.as_tensor(value, device=like.device)
-            if isinstance(value, np.ndarray | list)
-            else check_weight(name, value)
+        is_array = isinstance(value, np.ndarray | list)
+        given = torch.as_tensor(value, device=like.device) if is_array else check_weight(name, value)
+        values = (
+            per_problem(name, given, like.new_empty(()).expand(self.shape), 0).expand(self.shape).flatten()
         )
-        spread = like.new_empty(()).expand(self.shape)
-        return per_problem(name, given, spread, 0).detach().expand(self.shape).flatten()
+        return values if samples is None else values[rows(samples, like.device)]
+
+    def share(self, x: Tensor, samples: Sequence[int], window: Window | None = None) -> Tensor:
+        """What concerns these samples, within this window, of a tensor that broadcasts against the image.
+
+        The axes of space are cut only where they have the image's size, so a kernel stays whole.
+        """
+        ndim = len(self.size)
+        if x.ndim > ndim:
+            if not broadcasts(x.shape[:-ndim], (1, 1, *self.lead)):
+                raise ValueError(
+                    f"a setting of shape {tuple(x.shape)} does not fit the leading axes {self.lead}"
+                )
+            x = x.expand(1, 1, *self.lead, *x.shape[-ndim:]).reshape(*self.image.shape[:2], *x.shape[-ndim:])
+            x = x[rows(samples, x.device)]
+        places = [range(n) for n in x.shape]
+        for axis in range(-min(x.ndim, ndim), 0) if window else ():
+            places[axis] = window[axis] if x.shape[axis] == self.size[axis] else places[axis]
+        return _taken(x, places)
+
+
+def rows(places: Sequence[int], device: torch.device) -> slice | Tensor:
+    """An index for these places. It is built on the device, since a copy to a GPU would wait for it."""
+    runs = [list(run) for _, run in itertools.groupby(enumerate(places), lambda pair: pair[1] - pair[0])]
+    spans = [(run[0][1], run[-1][1] + 1) for run in runs]
+    return (
+        slice(*spans[0]) if len(spans) == 1 else torch.cat([torch.arange(*s, device=device) for s in spans])
+    )
+
+
+def partition(length: int, most: int) -> list[range]:
+    count = math.ceil(length / most)
+    return [range(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def blocks_of(size: Shape) -> list[list[range]]:
+    return list(map(partition, size, BLOCK[len(size)]))
 
 
 def _pieces(places: Sequence[int], most: int) -> list[Sequence[int]]:
     return [places[at : at + most] for at in range(0, len(places), most)]
 
 
-def _taken(array: Any, places: Sequence[Sequence[int]]) -> Array:
+def _taken(array: Any, places: Sequence[Sequence[int]]) -> Any:
     """A view along each axis where that will do, and a copy of no more than is asked for along the others."""
     shape, views = array.shape, list(map(_as_slice, places, array.shape))
     array = array[tuple(view or slice(None) for view in views)]
     for axis in (axis for axis, view in enumerate(views) if view is None):
         wrapped = [k % shape[axis] for k in places[axis]]
-        index = torch.tensor(wrapped, device=array.device) if isinstance(array, Tensor) else wrapped
+        index = rows(wrapped, array.device) if isinstance(array, Tensor) else wrapped
         array = array[(*[slice(None)] * axis, index)]
     return array
 

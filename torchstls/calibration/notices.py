@@ -1,5 +1,8 @@
 """A calibration's warnings, which a caller can collect to name their file, or to send them elsewhere."""
 
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,18 +12,21 @@ from typing import NamedTuple
 
 class Notice(NamedTuple):
     message: str
-    part: int | None
-    """The part of the batch that it is about, or None for all."""
+    sample: int | None
+    """The sample of the batch that it is about, or None for all."""
 
 
 _collector: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
 
 
-def warn(message: str, part: int | None = None, *, stacklevel: int = 1) -> None:
-    if (notices := _collector.get()) is None:
-        warnings.warn(message, stacklevel=stacklevel + 1)
-    else:
-        notices.append(Notice(message, part))
+def warn(message: str, sample: int | None = None) -> None:
+    """The warning is from the line that called into this package."""
+    if (notices := _collector.get()) is not None:
+        notices.append(Notice(message, sample))
+        return
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = itertools.takewhile(lambda name: name.partition(".")[0] in ("torchstls", "torch"), modules)
+    warnings.warn(message, stacklevel=len(list(inside)) + 1)
 
 
 @contextmanager

@@ -1,40 +1,23 @@
-"""Each prior as a call of its solver, on data in units of their contrast.
+"""Each prior is a call of a public solver on a `Task`. To add one, write its class and name it in `prior_named`."""
 
-Calibration tries them on held-out pixels, and restoration applies the one that won.
-"""
-
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import space
-from torchstls.calibration.noise import Noise
-from torchstls.noise import Clipped, Gaussian, NoiseModel, Robust
-from torchstls.operators.base import Operator
-from torchstls.operators.blurs import Blur, PeriodicBlur, ValidBlur, ZeroBlur
-from torchstls.operators.convolution import BlurPlan
-from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
-from torchstls.operators.varying import Field
+from torchstls._tensors import in_precision_of, space
+from torchstls.calibration.task import Task
+from torchstls.noise import Gaussian
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
-from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.highlights import Lamps
 from torchstls.solvers.richardson_lucy import RichardsonLucy
 from torchstls.solvers.solution import Solution
-from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import inpainted, softened
 
-BLURS: dict[str, Callable[..., Blur]] = {
-    "unknown": ValidBlur,
-    "periodic": PeriodicBlur,
-    "reflexive": ReflexiveBlur,
-    "antireflexive": AntireflexiveBlur,
-    "zero": ZeroBlur,
-}
+STAGES = {"fast": 1, "normal": 4, "best": 8}
+TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
 SOURCES: dict[str, dict[str, Any]] = {
     # Points, on light that is smooth over a few pixels and over many. Noise passes two deviations rarely.
     "points": {"scales": (0.0, 2.0, 8.0), "sparsity": (2.0, 2.0, 0.0)},
@@ -43,129 +26,145 @@ SOURCES: dict[str, dict[str, Any]] = {
     "sharp emission": {},
     "absorption": {"scales": (0.7,), "absorption": True},
 }
-_GRID_ERROR = 0.01
-"""The components of a grid leave this relative error, which is less than interpolation between its PSFs
-does."""
+
+
+class Prior(ABC):
+    model_error = 1.0
+    """The share of the PSF's error that it must be told of as noise."""
+
+    @abstractmethod
+    def solve(self, task: Task) -> Tensor:
+        """The image, with the scene past the frame."""
 
 
 @dataclass(frozen=True)
-class Task:
-    """Images (parts, channels, *space) to deconvolve, with PSFs (parts, *size)."""
+class TotalVariation(Prior):
+    """A fixed number of steps treats all tiles alike."""
 
-    data: Tensor
-    seen: Tensor
-    psf: Tensor
-    noise: Noise
-    boundary: Any
-    clipped: bool
-    deviation: Tensor | None = None
-    """Each pixel's noise, if it is stated. It replaces the law of `noise`."""
-    bounds: Bounds = (None, None)
-    threshold: float | Tensor | None = None
-    """That of a `Robust` model."""
+    steps: int
     fused: bool = False
-    field: Field | None = None
-    """If the PSF varies. Then `psf` only describes it."""
+    model_error = 0.6  # It sharpens less than the network does.
 
-    @property
-    def ndim(self) -> int:
-        return self.psf.ndim - 1
-
-    @cached_property
-    def blur(self) -> Operator:
-        if self.field is None:
-            return BLURS[self.boundary](self.psf[:, None], ndim=self.ndim)
-        return self.field.map(lambda x: x[:, None]).blur(self.boundary, _GRID_ERROR)
-
-    @cached_property
-    def plan(self) -> BlurPlan:
-        plan = self.blur.plan(self.data, self.blur.input_shape(self.data.shape))
-        assert isinstance(plan, BlurPlan)
-        return plan
-
-    @cached_property
-    def filled(self) -> Tensor:
-        return inpainted(self.data, self.seen, self.ndim)
-
-    @cached_property
-    def variance(self) -> Tensor:
-        if self.deviation is not None:
-            return torch.maximum(
-                inpainted(self.deviation, self.seen, self.ndim), self.noise.deviation / 20
-            ).square()
-        return self.noise.variance(softened(self.filled, self.ndim, 2))
-
-    def in_frame(self, x: Tensor) -> Tensor:
-        """A solver's image without the scene past the frame."""
-        pairs = zip(self.plan.shape, self.plan.out_shape, strict=True)
-        return extend(x, tuple((m - n) // 2 + (n - m) % 2 for n, m in pairs), self.plan.out_shape, "zero")
-
-    def wrapped(self, model: NoiseModel) -> NoiseModel:
-        model = model if self.threshold is None else Robust(model, self.threshold)
-        return Clipped(model, self.noise.high) if self.clipped else model
+    def solve(self, task: Task) -> Tensor:
+        channels = space(task.ndim + 1)[0]
+        colours = task.data.shape[channels] ** 0.5 if task.palette is not None else 1.0
+        sigma = task.sigma.square().mean(channels, keepdim=True).sqrt()
+        # Under a wide blur, less weight does better.
+        sharpness = (task.psf.square().sum(space(task.ndim), keepdim=True) / 0.053) ** 0.225
+        weight = tv_weight(sigma / colours * sharpness.clamp(0.6, 1.5)) / sigma.square()
+        solver = ADMM(
+            weight * colours,
+            regularizer=TV(joint=task.palette is not None),
+            bounds=task.bounds,
+            penalty=TV_PENALTY * weight,
+            iterations=self.steps,
+            tol=0,
+            fused=self.fused,
+        )
+        noise = task.noise if task.is_stated else task.noise._replace(core=Gaussian(task.deviation))
+        lamps = None
+        if isinstance(high := task.noise.high, Tensor):
+            lamps = Lamps(task.data, task.valid, task.plan, task.deviation.square(), high)
+            task = replace(task, data=lamps.data, valid=lamps.seen)
+        initial = task.plan.guess(task.filled)
+        x = solver(task.data, task.blur, noise=noise.wrapped(), mask=~task.valid, initial=initial).image
+        return x if lamps is None else lamps.added_to(x)
 
 
-def total_variation(task: Task, steps: int, joint: bool = False) -> Tensor:
-    """A fixed count of steps treats all tiles alike. Under a wide blur, less weight does better."""
-    colours = task.data.shape[1] ** 0.5 if joint else 1.0
-    deviation = task.noise.deviation.square().mean(1, keepdim=True).sqrt()
-    sharpness = task.psf[:, None].square().sum(space(task.ndim), keepdim=True).sqrt()
-    weight = (
-        tv_weight(deviation / colours * ((sharpness / 0.23) ** 0.45).clamp(0.6, 1.5)) / deviation.square()
-    )
-    solver = ADMM(
-        weight * colours,
-        regularizer=TV(joint=joint),
-        bounds=task.bounds,
-        penalty=TV_PENALTY * weight,
-        iterations=steps,
-        tol=0,
-        fused=task.fused,
-    )
-    lamps, noise = None, task.wrapped(Gaussian(task.variance.sqrt()))
-    if task.clipped:
-        lamps = Lamps(task.data, task.seen, task.plan, task.variance, task.noise.high)
-        task = replace(task, data=lamps.data, seen=lamps.seen)
-    x = solver(task.data, task.blur, noise=noise, mask=~task.seen, initial=task.plan.guess(task.filled)).image
-    return x if lamps is None else lamps.added_to(x)
+@dataclass(frozen=True)
+class Learned(Prior):
+    """By a `DeblurNet`, which takes three channels with a palette as colours."""
+
+    network: nn.Module
+    stages: int
+
+    def solve(self, task: Task) -> Tensor:
+        typical = task.sigma.square().mean(-3, keepdim=True).sqrt() if task.noise.core.independent else None
+        options = {"bounds": task.bounds, "stages": self.stages, "palette": task.palette}
+        noise = task.noise.wrapped()
+        return self.network(
+            task.data, task.blur, noise=noise, mask=~task.valid, contrast=1.0, deviation=typical, **options
+        ).image
 
 
-def learned(
-    task: Task,
-    network: nn.Module,
-    stages: int,
-    *,
-    photons: bool,
-    coloured: bool,
-    palette: Tensor | None = None,
-) -> Tensor:
-    """By a `DeblurNet`, which takes three channels with a `palette` as colours."""
-    if task.deviation is None:
-        model = task.noise.model(photons=photons, coloured=coloured, joint=palette is not None, clipped=False)
-    else:
-        model = Gaussian(task.variance.sqrt())
-    typical = (
-        1.0
-        if coloured and task.deviation is None
-        else task.noise.deviation.square().mean(1, keepdim=True).sqrt()
-    )
-    options = {
-        "bounds": task.bounds,
-        "stages": stages,
-        "contrast": 1.0,
-        "deviation": typical,
-        "palette": palette,
-    }
-    return network(task.data, task.blur, noise=task.wrapped(model), mask=~task.seen, **options).image
+@dataclass(frozen=True)
+class Denoised(Prior):
+    """A user's `denoiser(x, sigma)` for signals or stacks, as the proximal map in ADMM (Venkatakrishnan et al., 2013).
+
+    It is given values from about 0 to 1, and a level that falls toward the contrast or the noise.
+    """
+
+    denoiser: nn.Module
+    steps: int
+
+    def solve(self, task: Task) -> Tensor:
+        axes = space(task.ndim + 1)
+        low = task.filled.detach().amin(axes, True)
+        span = task.filled.detach().amax(axes, True) - low + 1
+        level = torch.hypot(task.sigma, task.sigma.sqrt())
+        # Zhang et al. (2021) hold the image to the denoiser's result with a weight of 0.23 over the level squared.
+        penalty = 0.23 / level.square()
+        regularizer = _Proximal(self.denoiser, low, span, level)
+        solver = ADMM(
+            penalty,
+            regularizer=regularizer,
+            bounds=task.bounds,
+            penalty=penalty,
+            relaxation=1.0,
+            iterations=self.steps,
+            tol=0,
+        )
+        noise = task.noise._replace(core=Gaussian(task.deviation)).wrapped()
+        initial = TotalVariation(self.steps).solve(task)
+        return solver(task.data, task.blur, noise=noise, mask=~task.valid, initial=initial).image
 
 
-def sources(task: Task, name: str, most: int, **stopping: Tensor) -> Solution:
-    """At most so many steps. `stopping` is the `held_out` or the `iterations` of `RichardsonLucy`."""
-    options = SOURCES[name]
-    limit = task.bounds[options.get("absorption", False)]
-    solver = RichardsonLucy(most, accelerated=True, background="auto", background_limit=limit, **options)
-    noise = task.noise.model(photons=True, coloured=False, joint=False, clipped=False)
-    noise = noise if task.deviation is None else Gaussian(task.variance.sqrt())
-    noise = Clipped(noise, task.noise.high) if task.clipped else noise
-    blur = replace(task, boundary="reflexive").blur if task.boundary == "antireflexive" else task.blur
-    return solver(task.data, blur, noise=noise, mask=~task.seen, **stopping)
+class _Proximal(nn.Module):
+    def __init__(self, denoiser: nn.Module, low: Tensor, span: Tensor, level: Tensor) -> None:
+        super().__init__()
+        self.denoiser, self.low, self.span, self.level = denoiser, low, span, level
+
+    def prox(self, x: Tensor, step: Tensor) -> Tensor:
+        given = (x - self.low) / self.span, (self.level / self.span).flatten()
+        return (
+            self.denoiser(*(in_precision_of(self.denoiser, part.float()) for part in given)).to(x) * self.span
+            + self.low
+        )
+
+
+@dataclass(frozen=True)
+class Sources(Prior):
+    """Light above a smooth background, or dark lines below one, by Richardson-Lucy. It stops early."""
+
+    name: str
+    most_steps: int
+    model_error = 0.0  # Its steps stop for that.
+
+    def solve(self, task: Task) -> Tensor:
+        return self.run(task, iterations=task.steps).image
+
+    def run(self, task: Task, **stopping: Tensor | None) -> Solution:
+        options = SOURCES[self.name]
+        limit = task.bounds[options.get("absorption", False)]
+        solver = RichardsonLucy(
+            self.most_steps, accelerated=True, background="auto", background_limit=limit, **options
+        )
+        core = task.noise.core if task.noise.core.independent else Gaussian(task.sigma)
+        noise = task.noise._replace(core=core, threshold=None).wrapped()
+        if task.boundary == "antireflexive":  # Light cannot be turned negative.
+            task = replace(task, boundary="reflexive")
+        return solver(task.data, task.blur, noise=noise, mask=~task.valid, **stopping)
+
+
+def prior_named(
+    name: str, effort: str, network: nn.Module | None, ndim: int, steps: int, fused: bool
+) -> Prior:
+    if name in SOURCES:
+        return Sources(name, steps)
+    if name == "tv":
+        return TotalVariation(TV_STEPS[effort], fused)
+    if network is None:
+        raise ValueError(
+            "this calibration chose the learned prior, which this Restorer lacks; leave out its prior"
+        )
+    return Learned(network, STAGES[effort]) if ndim == 2 else Denoised(network, 2 * STAGES[effort])

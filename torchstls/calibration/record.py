@@ -1,77 +1,100 @@
-"""What a calibration holds, and its file."""
+"""What a calibration holds. It indexes, joins and collates as its batch does."""
 
-import json
 import math
-import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchstls._tensors import Shape
-from torchstls.calibration.noise import Noise
-from torchstls.noise import NoiseModel
+from torchstls._tensors import Shape, broadcasts
+from torchstls.calibration import storage
+from torchstls.calibration.inputs import Batch, rows
+from torchstls.noise import Clipped, NoiseModel
+from torchstls.noise.sensor import Sensor
 from torchstls.psf.support import resized
+from torchstls.solvers.admm import TV_EXPONENT, tv_weight
 
-_FORMAT = 1
+Estimates = Choice = storage.Fields
+"""The names under which release 0.2 pickled the parts of a calibration."""
 
 
-class Choice(NamedTuple):
-    """What was decided for one part. It is known to Python, so that a solve need not read the device."""
+class Selection(NamedTuple):
+    """What was chosen for one sample. It is known to Python, so that a solve need not read the device."""
 
     prior: str
     """One of `restore`'s, a key of `priors.SOURCES`, or "none" if the image is to stay as it is."""
-    size: Shape
+    encoding: str
+    psf_size: Shape
     """The frame that its PSF needs."""
     steps: int
-    joint: bool
+    in_colour: bool
     """Its channels are the colours of one photograph."""
-    coloured: bool
-    photons: bool
-    clipped: bool
-    zeros_are_missing: bool
-    has_few_defects: bool
-    """Too much that is sharper than the PSF allows is the PSF's fault, and no defect."""
+    is_correlated: bool
+    has_gain: bool
+    is_clipped: bool
+    has_border: bool
+    seeks_defects: bool
+    """Not if too much is sharper than the PSF allows, which is then the PSF's fault."""
 
 
-class Estimates(NamedTuple):
-    """Tensors whose first axis is the parts. Those for each channel have room for the axes of space."""
+class Numbers(NamedTuple):
+    """Tensors in the image's units, whose first axis is the samples. Those for each channel have room for space."""
 
     psf: Tensor
     """For a grid, the one that is `equivalent` to it."""
-    grid: Tensor
-    """(parts, rows, columns, *size), with no rows if one PSF serves the frame."""
-    contrast: Tensor
-    allowance: Tensor
+    psf_grid: Tensor
+    """(samples, rows, columns, *size), with no rows if one PSF serves the frame."""
+    psf_noise: Tensor
+    psf_shift: Tensor
+    noise_sigma: Tensor
+    noise_gain: Tensor
+    noise_level: Tensor
+    noise_spectrum: Tensor
+    model_error: Tensor
     """The white noise that stands for what is still wrong with the PSF."""
+    contrast: Tensor
+    palette: Tensor
+    white: Tensor
+    saturation: Tensor
+    """Where the data are clipped, or infinity."""
+    fill_value: Tensor
+    """What a border holds, or NaN."""
+    quantum: Tensor
+    """The least step between values."""
     strength: Tensor
     """The factor on the noise that a given weight asks for."""
-    finest: Tensor
-    """The least noise by which a defect is judged."""
-    weight: Tensor
-    palette: Tensor
-    psf_noise: Tensor
-    shift: Tensor
-    level: Tensor
-    deviation: Tensor
-    gain: Tensor
-    high: Tensor
-    spectrum: Tensor
+    steps: Tensor
+    """Those of a prior for sources."""
 
-    @property
-    def noise(self) -> Noise:
-        return Noise(*self[-len(Noise._fields) :])
+    def noise(self, selection: Selection) -> Sensor:
+        spectrum = self.noise_spectrum if selection.is_correlated else None
+        return Sensor(self.noise_sigma, self.noise_gain, self.noise_level, spectrum, selection.in_colour)
 
-    def of(self, parts: Sequence[int]) -> "Estimates":
-        if list(parts) == list(range(len(self.psf))):
+    def weight(self) -> Tensor:
+        """(samples,): that of total variation."""
+        level = (torch.hypot(self.noise_sigma, self.model_error) / self.contrast).clamp(1e-6, 1e4)
+        return (tv_weight(level) * self.contrast).flatten(1).mean(1) * self.strength**TV_EXPONENT
+
+    def of(self, samples: Sequence[int]) -> "Numbers":
+        if list(samples) == list(range(len(self.psf))):
             return self
-        index = torch.tensor(parts, device=self.psf.device)
-        return Estimates(*(x[index] for x in self))
+        index = rows(samples, self.psf.device)
+        return Numbers(*(x[index] for x in self))
+
+    @staticmethod
+    def cat(pieces: Sequence["Numbers"]) -> "Numbers":
+        """Their PSFs get one frame."""
+        if len(pieces) == 1:
+            return pieces[0]
+        size = tuple(map(max, *(piece.psf.shape[1:] for piece in pieces)))
+        pieces = [x._replace(psf=resized(x.psf, size), psf_grid=resized(x.psf_grid, size)) for x in pieces]
+        return Numbers(*map(torch.cat, zip(*pieces, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +102,31 @@ class Calibration:
     """All that `Restorer.calibrate` found out about an image or a batch. Give it in place of the PSF.
 
     It comes only from `calibrate` or `load`. One that was made from a single image serves a batch of any
-    size, with the same channels.
+    size, with the same channels. It is a pytree, a `DataLoader` collates it, and `torch.load` opens it.
+
+    >>> images, restorer = torch.rand(3, 1, 6, 6).kron(torch.ones(4, 4)), ts.Restorer()
+    >>> found = restorer.calibrate(ts.ReflexiveBlur(ts.psf.disk(2.0))(images), ts.psf.disk(2.0))
+    >>> len(Calibration.cat([found[1:], found[0]]).prior)
+    3
     """
 
-    _estimates: Estimates
-    _choices: tuple[Choice, ...]
+    _estimates: Numbers
+    _choices: tuple[Selection, ...]
     _shape: Shape
-    """That of the `Batch`."""
+    """The axes of the batch, and one more for the channels if each has its own PSF, or else of length 1."""
     _psf_shape: Shape
+    """That of the PSF as it was given."""
     _lead: Shape
+    """The image's axes before space."""
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes of space."""
+        return self._estimates.psf.ndim - 1
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self._shape[:-1]
 
     @property
     def psf(self) -> Tensor:
@@ -95,66 +134,175 @@ class Calibration:
 
         The two axes of a grid come first.
         """
-        ndim = self._estimates.psf.ndim - 1
-        size = tuple(map(max, self._psf_shape[-ndim:], *(choice.size for choice in self._choices)))
-        lead = self._shape if len(self._shape) > 1 else self._psf_shape[:-ndim]
-        if not (grid := self._estimates.grid).numel():
+        shape, given = self._shape, self._psf_shape
+        size = tuple(map(max, given[-self.ndim :], *(one.psf_size for one in self._choices)))
+        lead = shape if len(shape) > 1 else given[: -self.ndim]
+        if not (grid := self._estimates.psf_grid).numel():
             return resized(self._estimates.psf, size).reshape(*lead, *size)
         return resized(grid.movedim(0, 2), size).reshape(*grid.shape[1:3], *lead, *size)
 
     @property
     def prior(self) -> tuple[str, ...]:
         """For each image in turn, or each channel that has its own PSF."""
-        return tuple(choice.prior.split()[-1] for choice in self._choices)
+        return tuple(one.prior.split()[-1] for one in self._choices)
+
+    @property
+    def encoding(self) -> tuple[str, ...]:
+        """Likewise, "linear" or "srgb"."""
+        return tuple(one.encoding for one in self._choices)
 
     @property
     def noise_model(self) -> NoiseModel:
         """The noise that was found, whose numbers broadcast against the image."""
-        ndim, choices = self._estimates.psf.ndim - 1, self._choices
-        lead = self._lead if math.prod(self._lead) > 1 else None
+        lead, selections = self._lead, self._choices
 
         def shaped(x: Tensor) -> Tensor:
-            return x.reshape(*lead, *x.shape[-ndim:]) if lead else x[0, 0].squeeze()
+            return x.reshape(*lead, *x.shape[2:]) if math.prod(lead) > 1 else x[0, 0].squeeze()
 
-        kinds = {
-            name: any(getattr(choice, name) for choice in choices)
-            for name in ("photons", "coloured", "clipped")
-        }
-        return Noise(*map(shaped, self._estimates.noise)).model(
-            joint=all(choice.joint for choice in choices), **kinds
+        together = selections[0]._replace(
+            is_correlated=any(one.is_correlated for one in selections),
+            in_colour=all(one.in_colour for one in selections),
+        )
+        has_gain = any(one.has_gain for one in selections)
+        model = self._estimates.noise(together).map(shaped).plainest(self.ndim, has_gain)
+        is_clipped = any(one.is_clipped for one in selections)
+        return Clipped(model, shaped(self._estimates.saturation)) if is_clipped else model
+
+    @property
+    def noise(self) -> Tensor:
+        """For each image: the deviation of its noise where it has detail."""
+        sigma = self._estimates.noise_sigma.flatten(1)
+        largest = sigma.amax(1, True)  # So that no square overflows.
+        return self._per_image(largest[:, 0] * (sigma / largest).square().mean(1).sqrt())
+
+    @property
+    def psf_noise(self) -> Tensor:
+        """For each image: the deviation of the noise on each tap of the given PSF, scaled to sum 1."""
+        return self._per_image(self._estimates.psf_noise)
+
+    @property
+    def weight(self) -> Tensor:
+        """For each image: the weight of total variation that suits it."""
+        return self._per_image(self._estimates.weight())
+
+    @property
+    def shift(self) -> Tensor:
+        """How many pixels `recenter` moved the PSF along each axis of space, which is the last axis here."""
+        return self._estimates.psf_shift.view(*self._shape, -1).squeeze(-2)
+
+    def _per_image(self, x: Tensor) -> Tensor:
+        return x.view(self._shape).mean(-1)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Calibration":
+        """As `Tensor.to`. Whole numbers keep their type."""
+        moved = (x.to(*args, **kwargs) if x.is_floating_point() else x for x in self._estimates)
+        psf, *others = moved
+        return replace(self, _estimates=Numbers(psf, *(x.to(psf.device) for x in others)))
+
+    def __getitem__(self, index: Any) -> "Calibration":
+        """The calibration of `images[index]`, for an index into the axes of the batch."""
+        if not self.batch_shape:
+            raise IndexError("this calibration is for one image, and serves any batch as it is")
+        places = torch.arange(len(self._choices), device="cpu").view(self._shape)
+        index = index if isinstance(index, tuple) else (index,)
+        places = places[(*(x.cpu() if isinstance(x, Tensor) else x for x in index), ..., slice(None))]
+        if not places.numel() or places.ndim < 1 or places.shape[-1] != self._shape[-1]:
+            raise IndexError(f"{index} selects no whole image of a batch of shape {self.batch_shape}")
+        return self._arranged(places.flatten().tolist(), tuple(places.shape), self._lead[-1])
+
+    def _arranged(self, samples: list[int], shape: Shape, channels: int) -> "Calibration":
+        psf_shape = (shape[-1], *self._psf_shape[-self.ndim :])
+        choices = tuple(self._choices[k] for k in samples)
+        return Calibration(self._estimates.of(samples), choices, shape, psf_shape, (*shape[:-1], channels))
+
+    @staticmethod
+    def cat(calibrations: Sequence["Calibration"]) -> "Calibration":
+        """Join calibrations along the first axis of their batches. One image counts as a batch of one."""
+        shapes = [(one.batch_shape or (1,)) + one._shape[-1:] for one in calibrations]
+        return _joined(
+            calibrations, shapes, (sum(shape[0] for shape in shapes), *shapes[0][1:]) if shapes else ()
         )
 
-    def to(self, device: torch.device | str) -> "Calibration":
-        return replace(self, _estimates=Estimates(*(x.to(device) for x in self._estimates)))
+    def spread(self, batch: Batch) -> "Calibration":
+        """With an entry for each sample of `batch`."""
+        if self.ndim != len(batch.size):
+            raise ValueError(f"the calibration is for ndim={self.ndim}, not {len(batch.size)}")
+        shape = self._shape
+        shape = shape[next((k for k, n in enumerate(shape) if n > 1), len(shape) - 1) :]
+        if not broadcasts(shape, batch.shape) or self._estimates.contrast.shape[1] != batch.image.shape[1]:
+            raise ValueError(
+                f"the calibration is for the leading axes {self._lead}, which do not fit {batch.lead}; "
+                "one from a single image serves any batch with the same channels"
+            )
+        samples = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch.shape).flatten().tolist()
+        selections = tuple(self._choices[k] for k in samples)
+        return Calibration(self._estimates.of(samples), selections, batch.shape, self._psf_shape, batch.lead)
 
     def save(self, file: str | PathLike[str] | IO[bytes]) -> None:
         """Write NumPy arrays and JSON to a path, exactly as it is named, or to a binary file."""
-        if isinstance(file, str | PathLike):
-            from torchstls.io.atomic import atomic_write
-
-            with atomic_write(Path(file), overwrite=True) as draft:
-                return self.save(draft)
-        shapes = {"shape": self._shape, "psf_shape": self._psf_shape, "lead": self._lead}
-        header = json.dumps(
-            {"format": _FORMAT, "choices": [choice._asdict() for choice in self._choices], **shapes}
-        )
-        arrays: Any = {name: x.numpy(force=True) for name, x in self._estimates._asdict().items()}
-        np.savez(file, calibration=header, **arrays)
+        storage.write(file, self.__getstate__())
 
     @staticmethod
     def load(file: str | PathLike[str] | IO[bytes]) -> "Calibration":
         """Read what `save` wrote, with no pickle. Its tensors are on the CPU."""
-        try:
-            with np.load(file, allow_pickle=False) as stored:
-                header = json.loads(str(stored["calibration"]))
-                if header["format"] <= _FORMAT:
-                    estimates = Estimates(*(torch.from_numpy(stored[name]) for name in Estimates._fields))
-                    choices = tuple(
-                        Choice(**{**one, "size": tuple(one["size"])}) for one in header["choices"]
-                    )
-                    return Calibration(
-                        estimates, choices, *(tuple(header[key]) for key in ("shape", "psf_shape", "lead"))
-                    )
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{file} is not a calibration of torchstls") from error
-        raise ValueError(f"{file} has format {header['format']}, which needs a later release of torchstls")
+        found = object.__new__(Calibration)
+        with storage.errors_named(file):
+            found.__setstate__(storage.read(file))
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        selections = [one._asdict() for one in self._choices]
+        return {
+            "format": storage.FORMAT,
+            "selections": selections,
+            "shape": self._shape,
+            "psf_shape": self._psf_shape,
+            "lead": self._lead,
+            **self._estimates._asdict(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = storage.migrated(state)
+        selections = (Selection(**one | {"psf_size": tuple(one["psf_size"])}) for one in state["selections"])
+        vars(self).update(
+            _estimates=Numbers(*(state[name] for name in Numbers._fields)),
+            _choices=tuple(selections),
+            **{f"_{name}": tuple(state[name]) for name in ("shape", "psf_shape", "lead")},
+        )
+
+
+def _joined(calibrations: Sequence[Calibration], shapes: Sequence[Shape], shape: Shape) -> Calibration:
+    """The samples of all in turn, as a batch of this `shape`. Each has its own of `shapes`."""
+    kinds = {
+        (own[1:], one.ndim, one._estimates.contrast.shape[1], one._estimates.psf_grid.shape[1:3])
+        for one, own in zip(calibrations, shapes, strict=True)
+    }
+    if len(kinds) != 1:
+        raise ValueError("to be joined, one or more calibrations must have the same axes, channels and grid")
+    first = calibrations[0]
+    size = tuple(map(max, zip(*(one._psf_shape[-first.ndim :] for one in calibrations), strict=True)))
+    lead = (*shape[:-1], shape[-1] * first._estimates.contrast.shape[1])
+    selections = tuple(selection for one in calibrations for selection in one._choices)
+    return Calibration(
+        Numbers.cat([one._estimates for one in calibrations]),
+        selections,
+        shape,
+        (shape[-1], *size),
+        lead,
+    )
+
+
+def _collated(calibrations: Sequence[Calibration], *, collate_fn_map: Any = None) -> Calibration:
+    """With a new first axis, as their images get. For images with no channel axis, that one is the channels."""
+    shapes = [(1, *one._shape[: len(one._lead)]) for one in calibrations]
+    return _joined(calibrations, shapes, (len(shapes), *shapes[0][1:]))
+
+
+default_collate_fn_map[Calibration] = _collated
+torch.serialization.add_safe_globals([Calibration])
+pytree.register_pytree_node(
+    Calibration,
+    lambda found: (list(found._estimates), (found._choices, found._shape, found._psf_shape, found._lead)),
+    lambda tensors, context: Calibration(Numbers(*tensors), *context),
+    serialized_type_name="torchstls.Calibration",
+)

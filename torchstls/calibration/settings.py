@@ -1,7 +1,7 @@
 """The keyword arguments of `restore`, which travel together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
 from torch import nn
@@ -13,6 +13,7 @@ from torchstls.solvers.core.iterative import check_bounds
 
 Prior = Literal["auto", "learned", "tv", "points", "emission", "absorption"]
 Effort = Literal["fast", "normal", "best"]
+EncodingName = Literal["auto", "linear", "srgb"]
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,20 @@ class Settings:
     defects: bool = True
     psf_size: int | None = None
     psf_grid: bool = False
+    encoding: EncodingName = "auto"
+
+    @staticmethod
+    def of(arguments: dict[str, Any]) -> "Settings":
+        """From those of a function's arguments that are settings."""
+        return Settings(
+            **{field.name: arguments[field.name] for field in fields(Settings) if field.name in arguments}
+        )
 
     def __post_init__(self) -> None:
         check_choice("boundary", self.boundary, get_args(Boundary))
         check_choice("ndim", self.ndim, (1, 2, 3))
         check_choice("effort", self.effort, get_args(Effort))
+        check_choice("encoding", self.encoding, get_args(EncodingName))
         check_bounds(self.bounds)
         if self.psf_size is not None and check_count("psf_size", self.psf_size) < 5:
             raise ValueError(f"psf_size must be at least 5, not {self.psf_size}")
@@ -54,8 +64,15 @@ class Settings:
             )
         if not isinstance(self.prior, nn.Module):
             check_choice("a prior that is not a module", self.prior, get_args(Prior))
-        if self.prior_name == "learned" and self.ndim != 2:
+        if self.prior == "learned" and self.ndim != 2:
             raise ValueError(f'the learned prior is for ndim=2; use prior="tv" for ndim={self.ndim}')
+
+    @property
+    def encodings(self) -> tuple[str, ...]:
+        """Those that the image may have. Signals, stacks and data with a noise model are measurements."""
+        if self.encoding != "auto":
+            return (self.encoding,)
+        return ("linear", "srgb") if self.ndim == 2 and not isinstance(self.noise, nn.Module) else ("linear",)
 
     @property
     def prior_name(self) -> str:

@@ -13,10 +13,10 @@ from torchstls.cli import console, figure
 from torchstls.cli.figure import TITLES, Row
 from torchstls.cli.jobs import check_figure_name
 from torchstls.cli.ranks import choose_device
-from torchstls.io.colour import linear_to_srgb, srgb_to_linear
 from torchstls.operators.blurs import ValidBlur
 from torchstls.psf.support import lit_size
 from torchstls.restoration.restore import restore
+from torchstls.transforms.encoding import linear_to_srgb, srgb_to_linear
 
 _CREATOR = "torchstls demo"
 _CLOCK_MOTION = 37

@@ -1,29 +1,13 @@
-"""The sRGB transfer curve, premultiplied alpha, and inks as light."""
+"""The level of white, premultiplied alpha, and inks as light."""
 
 import io
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchstls.io.picture import Picture, plane, transposed
 from torchstls.io.storage import Storage
-
-
-def srgb_to_linear(encoded: Tensor) -> Tensor:
-    """The light that sRGB values stand for, with white at 1. The curve goes on past 0 and 1.
-
-    >>> srgb_to_linear(torch.tensor([0.0, 0.5, 1.0]))
-    tensor([0.0000, 0.2140, 1.0000])
-    """
-    curve = ((encoded.clamp_min(0.04045) + 0.055) / 1.055) ** 2.4
-    return torch.where(encoded > 0.04045, curve, encoded / 12.92)
-
-
-def linear_to_srgb(light: Tensor) -> Tensor:
-    """The inverse of `srgb_to_linear`."""
-    curve = 1.055 * light.clamp_min(0.0031308) ** (1 / 2.4) - 0.055
-    return torch.where(light > 0.0031308, curve, light * 12.92)
+from torchstls.transforms.encoding import usual_white
 
 
 def white_level(picture: Picture) -> float:
@@ -35,9 +19,7 @@ def white_level(picture: Picture) -> float:
         bits = picture.metadata.storage.bits if picture.metadata.storage else None
         return 2 ** (bits or 8 * pixels.itemsize) - 1
     known = np.isfinite(pixels) if picture.missing is None else np.isfinite(pixels) & ~picture.missing
-    top = float(np.where(known, pixels, 0).max())
-    # Noise and ringing overshoot white, but not by half.
-    return next((white for white in (1, 255, 65535) if top <= 1.5 * white), top)
+    return float(usual_white(torch.tensor(float(np.where(known, pixels, 0).max()), dtype=torch.float64)))
 
 
 def coverage(picture: Picture) -> np.ndarray:

@@ -17,9 +17,10 @@ from torch import Tensor
 from torchstls.io import formats, packing, spectra
 from torchstls.io.atomic import atomic_folder, atomic_write
 from torchstls.io.checks import warn
-from torchstls.io.colour import coverage, linear_to_srgb, white_level
+from torchstls.io.colour import coverage, white_level
 from torchstls.io.picture import Picture, check_plane, from_array
 from torchstls.io.storage import Loss, Storage, holds
+from torchstls.transforms.encoding import linear_to_srgb
 
 
 class Written(NamedTuple):

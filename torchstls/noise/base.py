@@ -1,7 +1,9 @@
 """The module that noise models extend."""
 
+import copy
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -9,15 +11,36 @@ from torch import Tensor, nn
 
 from torchstls._tensors import (
     Scalar,
+    Shape,
     divide,
     eps,
     fitted,
     hold,
     per_problem,
     remember_placement,
+    tiny,
     total,
     with_rank,
 )
+from torchstls.transforms.colour import mix
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+class Spectra(NamedTuple):
+    """A noise's variance on the half spectrum, along each column of the orthogonal matrix `mixing`."""
+
+    variance: Tensor
+    mixing: Tensor | None
+    """None if the channels are independent."""
+
+    def along(self, axes: Tensor | None, ndim: int) -> Tensor:
+        """The variance along the columns of `axes`, or with None in each channel."""
+        if self.variance.shape[-ndim - 1] == 1 or (axes is None and self.mixing is None):
+            return self.variance
+        identity = self.variance.new_ones(self.variance.shape[-ndim - 1]).diag()
+        cosines = (identity if axes is None else axes).mT @ (identity if self.mixing is None else self.mixing)
+        return mix(cosines.square(), self.variance, ndim)
 
 
 class NoiseModel(nn.Module):
@@ -68,6 +91,14 @@ class NoiseModel(nn.Module):
     def prox(self, s: Tensor, b: Tensor, step: Tensor, near: Tensor) -> Tensor:
         """The minimiser of step·D(y, b) + ½‖y - s‖², or a move toward it from the estimate `near`."""
         return near - (step * self.gradient(near, b) + near - s) / (step * self.curvature(near, b) + 1)
+
+    def deviation_at(self, y: Tensor) -> Tensor:
+        """Each pixel's deviation at the prediction y. If the noise has a `spectrum_on`, this multiplies it."""
+        return self.curvature(y, y).clamp_min(tiny(y)).rsqrt()
+
+    def spectrum_on(self, like: Tensor, grid: Shape) -> Spectra | None:
+        """For data like these, the noise's variance at the frequencies of `grid`; or None if it is white."""
+        return None
 
     def impute(self, y: Tensor, b: Tensor, missing: Tensor) -> Tensor:
         """`b` with the likeliest data at its `missing` pixels."""
@@ -127,6 +158,12 @@ def as_model(noise: Any, ndim: int = 2) -> NoiseModel:
     if callable(getattr(noise, "value", None)):
         return _Valued(noise, ndim)
     raise TypeError(f"noise is a model, such as ts.noise.Gaussian(0.01), not {type(noise).__name__}")
+
+
+def with_tensors(model: _Module, function: Callable[[Tensor], Tensor]) -> _Module:
+    """A copy of `model` that holds `function` of each of its tensors, so that gradients still reach them."""
+    tensors = itertools.chain(model.parameters(), model.buffers())
+    return copy.deepcopy(model, {id(x): function(x) for x in tensors})
 
 
 def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:

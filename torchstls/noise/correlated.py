@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import Shape, check_choice, fitted, hold, power, space
-from torchstls.noise.base import NoiseModel, standard_normal
+from torchstls.noise.base import NoiseModel, Spectra, standard_normal
 from torchstls.numerics.krylov import conjugate_gradients
 from torchstls.operators.blurs import as_taps
 from torchstls.transforms.colour import mix
@@ -55,6 +55,13 @@ class Correlated(NoiseModel):
         """The eigenvalues of the noise's covariance, on the half spectrum of data like these or of `size`."""
         variance = power(self._response(like, Fourier(size or tuple(like.shape[-self.ndim :]))))
         return torch.maximum(variance, self.floor**2 * variance.amax(space(self.ndim), True))
+
+    def deviation_at(self, y: Tensor) -> Tensor:
+        return y.new_ones((1,) * y.ndim)
+
+    def spectrum_on(self, like: Tensor, grid: Shape) -> Spectra:
+        mixing = None if self.mixing is None else self.mixing.to(like)
+        return Spectra(self.variance(like, grid[-self.ndim :]), mixing)
 
     def _filter(self, x: Tensor, response: Tensor) -> Tensor:
         fourier = Fourier(tuple(x.shape[-self.ndim :]))

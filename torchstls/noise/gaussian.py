@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Scalar, check_weight
+from torchstls._tensors import Scalar, check_weight, tiny
 from torchstls.noise.base import NoiseModel, standard_normal
 
 
@@ -31,6 +31,9 @@ class Gaussian(NoiseModel):
 
     def curvature(self, y: Tensor, b: Tensor) -> Tensor:
         return self._fitted("sigma", y).reciprocal().square()
+
+    def deviation_at(self, y: Tensor) -> Tensor:
+        return self._fitted("sigma", y).nan_to_num(posinf=tiny(y) ** -0.5)
 
     def sample(self, y: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         """A hidden pixel gets no noise."""

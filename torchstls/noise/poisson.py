@@ -10,6 +10,8 @@ from torchstls.noise.base import NoiseModel, standard_normal
 
 _KNEE = 1e-2
 """Below this share of the count, D goes on as a parabola, so that it is finite for every prediction."""
+_FEWEST_PHOTONS = 0.2
+"""A prediction of less light than this is too uncertain to promise less noise."""
 
 
 class Poisson(NoiseModel):
@@ -45,6 +47,9 @@ class Poisson(NoiseModel):
         """m: the light in photons, plus as many as have the variance of the read noise."""
         gain = self._fitted("gain", y)
         return (y - self._fitted("offset", y)) / gain + (self._fitted("read", y) / gain).square()
+
+    def deviation_at(self, y: Tensor) -> Tensor:
+        return self._fitted("gain", y) * self.photons(y).clamp_min(_FEWEST_PHOTONS).sqrt()
 
     def _pieces(self, y: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """n; m, raised to the knee; how far m lies below the knee; and the curvature down there."""

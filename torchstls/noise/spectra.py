@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchstls._tensors import constant, power, space, tiny
 from torchstls.transforms.spectral import Fourier
 
 KERNEL_SIZE = 15
 """The side of a kernel, which holds any spectrum here to a few parts in a hundred."""
-_ROUNDING = 2e-3
+FLOOR = 2e-3
 """No frequency is trusted to have less than this share of the noise at the lowest."""
 _QUANTISATION = 0.5 / 12
 """A step q errs with variance q²/12 where it is fine, and less where it leaves only zeros."""
@@ -18,6 +19,33 @@ _QUANTISATION = 0.5 / 12
 def roughness(like: Tensor, ndim: int) -> Tensor:
     """|D|² at the frequencies of a kernel, from 0 to 4 along each axis."""
     return Fourier((KERNEL_SIZE,) * ndim).roughness(like)
+
+
+@constant
+def axis_roughness(like: Tensor, ndim: int) -> Tensor:
+    """The share of `roughness` that is from each axis, stacked in front."""
+    total = roughness(like, ndim)
+    lines = [
+        total[tuple(slice(None if other == axis else 1) for other in range(ndim))] for axis in range(ndim)
+    ]
+    return torch.stack(torch.broadcast_tensors(*lines))
+
+
+def in_band(variance: Tensor, psf: Tensor, ndim: int) -> Tensor:
+    """The typical value of a noise's `variance` at the frequencies of a kernel, under a PSF."""
+    response = power(Fourier((KERNEL_SIZE,) * ndim).eigenvalues(psf, (0,) * ndim))
+    return band_mean(variance, response, roughness(psf, ndim), ndim)
+
+
+def band_mean(variance: Tensor, response: Tensor, roughness: Tensor, ndim: int = 2) -> Tensor:
+    """Noise counts at the frequencies that the blur lets through, and a scene has most at the low ones."""
+    return geometric_mean(variance, response / (response + 0.03) / (roughness + 0.1), ndim)
+
+
+def geometric_mean(x: Tensor, weights: Tensor, axes: int) -> Tensor:
+    weights = weights.expand(torch.broadcast_shapes(weights.shape, x.shape))
+    total = weights.sum(space(axes), keepdim=True) + tiny(x)
+    return ((x.clamp_min(tiny(x)).log() * weights).sum(space(axes), keepdim=True) / total).exp()
 
 
 def kernel_of(variance: Tensor, ndim: int) -> Tensor:
@@ -29,7 +57,7 @@ def smoothed_variance(decay: Tensor, cut: Tensor) -> Tensor:
     """In two dimensions, of noise that fades as under a Gaussian, and is `cut` off near the highest frequency
     along each axis, as by resampling. At the lowest it is 1."""
     rough = roughness(decay, 2)
-    return torch.exp(-decay * rough - cut * ((rough[:, :1] / 4) ** 6 + (rough[:1] / 4) ** 6)) + _ROUNDING
+    return torch.exp(-decay * rough - cut * ((rough[:, :1] / 4) ** 6 + (rough[:1] / 4) ** 6)) + FLOOR
 
 
 def jpeg_variance(step: Tensor, subsampled: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchstls._arrays import device_of
 from torchstls._tensors import Scalar
-from torchstls.calibration.settings import Boundary, Effort, Prior
+from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior
 from torchstls.restoration.restorer import Restoration, Restorer
 from torchstls.solvers.core.call import Bounds
 
@@ -34,6 +34,7 @@ def restore(
     defects: bool = True,
     psf_size: int | None = None,
     psf_grid: bool = False,
+    encoding: EncodingName = "auto",
 ) -> Restoration:
     """Deblur `image` from a rough `psf`, estimating whatever is None. For gradients, use a `Restorer`.
 
@@ -65,6 +66,9 @@ def restore(
             up to 127.
         psf_grid: The PSF's first two axes are a grid over the frame, as in `VaryingBlur`. Its PSFs are
             cleaned, but not corrected.
+        encoding: "linear" if the values are proportional to light, or "srgb", as most photographs are. The blur
+            is undone in linear light, and the result is encoded as the image was. "auto" chooses for pictures,
+            and is linear for signals, stacks and a stated noise model.
 
     >>> sharp = torch.rand(24, 24).kron(torch.ones(5, 5))
     >>> blurred = ts.ReflexiveBlur(ts.psf.disk(3.0))(sharp) + 0.01 * torch.randn(120, 120)
@@ -87,6 +91,7 @@ def correct_psf(
     psf_sampling: float | Sequence[float] | None = None,
     psf_size: int | None = None,
     psf_grid: bool = False,
+    encoding: EncodingName = "auto",
 ) -> Tensor:
     """The PSF that `restore` would use: cleaned and corrected by `image`, or with no `psf` found from it.
 

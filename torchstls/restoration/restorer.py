@@ -1,27 +1,27 @@
 """Restoration with no tuning, as a module."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import InitVar, dataclass, replace
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchstls._arrays import device_of, working_type
-from torchstls._tensors import Shape, broadcasts, no_autocast, space
+from torchstls._tensors import Scalar, Shape, no_autocast, space
 from torchstls.calibration.calibrate import calibrate, given_psf
-from torchstls.calibration.inputs import Batch
-from torchstls.calibration.record import Calibration, Choice, Estimates
-from torchstls.calibration.settings import Settings
-from torchstls.calibration.stated import batch_of
+from torchstls.calibration.inputs import Batch, rows
+from torchstls.calibration.measure.stated import batch_of
+from torchstls.calibration.overrides import with_noise, with_weight
+from torchstls.calibration.record import Calibration, Numbers, Selection
+from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior, Settings
 from torchstls.noise import Gaussian, NoiseModel
 from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
 from torchstls.restoration import tiles
-from torchstls.restoration.solve import Method, kind_of
+from torchstls.restoration.solve import Method, Piece, Restored, kind_of
+from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.deblur_net import DeblurNet
 from torchstls.solvers.plug_and_play import PlugAndPlay
 
@@ -30,7 +30,7 @@ from torchstls.solvers.plug_and_play import PlugAndPlay
 class Restoration:
     """The result of `restore`. `noise`, `psf_noise` and `weight` have one entry for each image of a batch.
 
-    Its tensors are a pytree. `noise_model` and `prior` describe them, and a mapped copy lacks those.
+    Its tensors are a pytree. `noise_model`, `prior` and `encoding` describe them, and a mapped copy lacks those.
     """
 
     image: Tensor
@@ -49,9 +49,13 @@ class Restoration:
     noise_model: InitVar[NoiseModel | None] = None
     prior: InitVar[tuple[str, ...]] = ()
     """For each image in turn, or each channel that has its own PSF."""
+    encoding: InitVar[tuple[str, ...]] = ()
+    """Likewise, "linear" or "srgb"."""
 
-    def __post_init__(self, noise_model: NoiseModel | None, prior: tuple[str, ...]) -> None:
-        vars(self).update(noise_model=noise_model, prior=prior)
+    def __post_init__(
+        self, noise_model: NoiseModel | None, prior: tuple[str, ...], encoding: tuple[str, ...]
+    ) -> None:
+        vars(self).update(noise_model=noise_model, prior=prior, encoding=encoding)
 
 
 torch.export.register_dataclass(Restoration, serialized_type_name="torchstls.Restoration")
@@ -69,15 +73,36 @@ class Restorer(nn.Module):
     >>> restorer(series, found).image.square().mean().backward()
     """
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(
+        self,
+        *,
+        boundary: Boundary = "unknown",
+        ndim: int = 2,
+        noise: Any = None,
+        psf_noise: Scalar | None = None,
+        weight: Scalar | None = None,
+        bounds: Bounds | None = None,
+        mask: Any = None,
+        recenter: bool = False,
+        psf_frames: bool = False,
+        prior: Prior | nn.Module = "auto",
+        fused: bool = False,
+        psf_sampling: float | Sequence[float] | None = None,
+        effort: Effort = "normal",
+        saturation: float | None = None,
+        defects: bool = True,
+        psf_size: int | None = None,
+        psf_grid: bool = False,
+        encoding: EncodingName = "auto",
+    ) -> None:
         super().__init__()
-        self.settings = chosen = Settings(**settings)
+        self.settings = Settings.of(locals())
         self.log_strength = nn.Parameter(torch.zeros(()))
         self.network: nn.Module | None = None
-        if isinstance(chosen.prior, nn.Module):
-            self.network = chosen.prior if isinstance(chosen.prior, DeblurNet) else PlugAndPlay(chosen.prior)
-        elif chosen.ndim == 2 and chosen.prior in ("auto", "learned"):
-            self.network = DeblurNet(fused=chosen.fused)
+        if isinstance(prior, nn.Module):
+            self.network = prior if isinstance(prior, DeblurNet) or ndim != 2 else PlugAndPlay(prior)
+        elif ndim == 2 and prior in ("auto", "learned"):
+            self.network = DeblurNet(fused=fused)
 
     def calibrate(self, image: Any, psf: Any = None, *, mask: Any = None) -> Calibration:
         """Estimate the noise, correct the PSF, and choose the prior and its strength. No gradient flows."""
@@ -86,85 +111,89 @@ class Restorer(nn.Module):
 
     def forward(self, image: Any, psf: Any = None, *, mask: Any = None) -> Restoration:
         """Restore `image` from a rough `psf`, from none, or from a `Calibration`."""
+        # The shapes of its work depend on the values, so a graph cannot hold it.
+        restore = torch.compiler.disable(self._restore) if torch.compiler.is_compiling() else self._restore
+        return restore(image, psf, mask)
+
+    def _restore(self, image: Any, psf: Any, mask: Any) -> Restoration:
         self._check_device(image)
+        settings = self.settings
         found = (
             psf if isinstance(psf, Calibration) else self._linked(self.calibrate(image, psf, mask=mask), psf)
         )
-        batch = batch_of(image, mask, self.settings, found._psf_shape[: -self.settings.ndim])
-        found = spread(found.to(device_of(batch.image)), batch, self.settings.ndim)
-        restored, filled = self._solve(batch, found._estimates, found._choices)
+        batch = batch_of(image, mask, settings, found._psf_shape[: -settings.ndim])
+        found = found.to(batch.device, working_type(batch.image)).spread(batch)
+        if torch.is_grad_enabled():  # A graph cannot keep what was made under `inference_mode`.
+            found = replace(
+                found, _estimates=Numbers(*(x.clone() if x.is_inference() else x for x in found._estimates))
+            )
+        with no_autocast(found._estimates.psf):
+            found = with_weight(with_noise(found, batch, settings), batch, settings)
+            restored = self.solve(batch, found._estimates, found._choices)
 
-        estimates, shape, stated = found._estimates, batch.shape, self.settings.noise
-        noise = estimates.deviation.flatten(1)
-        noise = noise.amax(1) * (noise / noise.amax(1, True)).square().mean(1).sqrt()
-        noise, psf_noise, weight = (
-            x.view(shape).mean(-1) for x in (noise, estimates.psf_noise, estimates.weight)
-        )
-        if batch.deviation is not None and not isinstance(stated, nn.Module):
+        model = settings.noise if isinstance(settings.noise, nn.Module) else found.noise_model
+        if batch.deviation is not None and not isinstance(settings.noise, nn.Module):
             levels = batch.deviation if isinstance(batch.deviation, Tensor) else batch.deviation.astype("f4")
-            stated = Gaussian(torch.as_tensor(levels).reshape(restored.shape))
-        return Restoration(
-            restored,
-            found.psf,
-            noise,
-            psf_noise,
-            weight,
-            estimates.shift.view(*shape, -1).squeeze(-2),
-            filled,
-            cast(NoiseModel, stated) if isinstance(stated, nn.Module) else found.noise_model,
-            found.prior,
-        )
+            model = Gaussian(torch.as_tensor(levels).reshape(restored.image.shape))
+        numbers = found.psf, found.noise, found.psf_noise, found.weight, found.shift
+        words = cast(NoiseModel, model), found.prior, found.encoding
+        return Restoration(self._tied(restored.image), *numbers, restored.filled, *words)
 
-    def _solve(
+    def solve(
         self,
         batch: Batch,
-        estimates: Estimates,
-        choices: tuple[Choice, ...],
+        numbers: Numbers,
+        selections: Sequence[Selection],
         only: tuple[tiles.Tile, Shape] | None = None,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Restored:
         """Tile by tile, so that memory holds the image, the result, and one tile's work.
 
         Or the batch holds `only` what one tile reads, of an image of the given size.
         """
-        boundary, device, dtype = self.settings.boundary, device_of(batch.image), working_type(batch.image)
-        restored = torch.empty(batch.image.shape, dtype=dtype, device=device)
-        filled = torch.empty(batch.image.shape, dtype=torch.bool, device=device)
-        estimates = Estimates(*(x.to(dtype) if x.is_floating_point() else x for x in estimates))
+        boundary, like = self.settings.boundary, numbers.psf
+        image = like.new_empty(batch.image.shape)
+        filled = torch.empty_like(image, dtype=torch.bool)
+        rejected = like.new_zeros(len(image))
         method = Method(
-            self.settings, self.network, self.log_strength.exp().to(dtype), only[1] if only else batch.size
+            self.settings, self.network, self.log_strength.exp().to(like), only[1] if only else batch.size
         )
-        for parts in _alike(
-            choices,
-            max(tiles.PIXELS[2] // math.prod(batch.image.shape[1:]), 1) * (1 if restored.is_cpu else 8),
-        ):
-            size, index = choices[parts[0]].size, torch.tensor(parts, device=device)
-            cover = (
+        most = max(tiles.PIXELS[2] // image[0].numel(), 1) * (1 if image.is_cpu else 8)
+        for samples in _alike(selections, most):
+            size, index = selections[samples[0]].psf_size, rows(samples, like.device)
+            for tile in (
                 [only[0]] if only else tiles.cover(batch.size, tiles.margin_for(size), boundary == "periodic")
-            )
-            for tile in cover:
+            ):
                 corner = tuple(span.first for span in tile)
                 tile = tuple(span.alone for span in tile) if only else tile
-                rim = None if boundary == "unknown" else tiles.rim(tile, size, device)
-                with no_autocast(restored):
-                    pixels = batch.read(parts, [span.read for span in tile])
-                    results = method(pixels, rim, corner, estimates.of(parts), [choices[k] for k in parts])
+                rim = None if boundary == "unknown" else tiles.rim(tile, size, like.device)
+                piece = Piece(batch, samples, [span.read for span in tile], corner, rim)
+                result = method(piece, numbers.of(samples), [selections[k] for k in samples])
                 place: Any = (index, slice(None), *(span.place for span in tile))
                 core: Any = (..., *(span.core for span in tile))
-                restored[place], filled[place] = (part[core] for part in results)
-        return restored.view(*batch.lead, *batch.size), filled.view(*batch.lead, *batch.size)
+                image[place], filled[place] = result.image[core], result.filled[core]
+                rejected[index] += (1 - result.support.expand_as(result.image)[core]).flatten(1).sum(1)
+        shape = (*batch.lead, *batch.size)
+        return Restored(image.view(shape), filled.view(shape), 1 - rejected / image[0].numel())
+
+    def _tied(self, image: Tensor) -> Tensor:
+        """With a gradient, if only of zero, for each parameter, as `DistributedDataParallel` expects."""
+        parameters = [x for x in self.parameters() if x.requires_grad] if torch.is_grad_enabled() else []
+        return (
+            image + torch.cat([x.flatten()[:0].to(image) for x in parameters]).sum() if parameters else image
+        )
 
     def _linked(self, found: Calibration, psf: Any) -> Calibration:
         """The calibration, with PSFs that move as the given ones do."""
         if not (isinstance(psf, Tensor) and psf.requires_grad and torch.is_grad_enabled()):
             return found
-        estimates, ndim = found._estimates, self.settings.ndim
-        given, name = cast(Tensor, given_psf(psf, self.settings)), "grid" if self.settings.psf_grid else "psf"
-        used = getattr(estimates, name)
+        numbers, ndim = found._estimates, self.settings.ndim
+        name = "psf_grid" if self.settings.psf_grid else "psf"
+        used, given = getattr(numbers, name), cast(Tensor, given_psf(psf, self.settings))
         own = given.shape[1 - used.ndim :]
         given = given.to(used).expand(*found._shape, *own).reshape(-1, *own[-ndim:])
-        given = moved(given, estimates.shift.repeat_interleave(len(given) // len(used), 0))
+        given = moved(given, numbers.psf_shift.repeat_interleave(len(given) // len(used), 0))
         given = resized(given / given.sum(space(ndim), keepdim=True), used.shape[-ndim:]).reshape(used.shape)
-        return replace(found, _estimates=estimates._replace(**{name: used + (given - given.detach())}))
+        return replace(found, _estimates=numbers._replace(**{name: used + (given - given.detach())}))
 
     def _check_device(self, image: Any) -> None:
         if (device := device_of(image)) != self.log_strength.device:
@@ -174,25 +203,9 @@ class Restorer(nn.Module):
             )
 
 
-def spread(found: Calibration, batch: Batch, ndim: int) -> Calibration:
-    """The calibration with an entry for each part of the batch."""
-    estimates = found._estimates
-    if estimates.psf.ndim - 1 != ndim:
-        raise ValueError(f"the calibration is for ndim={estimates.psf.ndim - 1}, not {ndim}")
-    shape = found._shape[next((k for k, n in enumerate(found._shape) if n > 1), len(found._shape) - 1) :]
-    if not broadcasts(shape, batch.shape) or estimates.level.shape[1] != batch.image.shape[1]:
-        raise ValueError(
-            f"the calibration is for the leading axes {found._lead}, which do not fit {batch.lead}; "
-            "one from a single image serves any batch with the same channels"
-        )
-    parts = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), batch.shape).flatten().tolist()
-    choices = tuple(found._choices[k] for k in parts)
-    return Calibration(estimates.of(parts), choices, batch.shape, found._psf_shape, batch.lead)
-
-
-def _alike(choices: tuple[Choice, ...], most: int) -> Iterator[list[int]]:
+def _alike(selections: Sequence[Selection], most: int) -> Iterator[list[int]]:
     kinds = defaultdict(list)
-    for k, choice in enumerate(choices):
-        kinds[kind_of(choice)].append(k)
-    for parts in kinds.values():
-        yield from (parts[at : at + most] for at in range(0, len(parts), most))
+    for k, selection in enumerate(selections):
+        kinds[kind_of(selection)].append(k)
+    for samples in kinds.values():
+        yield from (samples[at : at + most] for at in range(0, len(samples), most))

@@ -1,33 +1,53 @@
-"""Restore one tile of some parts that were calibrated alike. Nothing here reads a value from the device."""
+"""Restore one tile of some samples that were calibrated alike. Nothing here reads a value from the device."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Shape, fitted
-from torchstls.calibration import priors
-from torchstls.calibration.defects import find_defects, voids
-from torchstls.calibration.inputs import Pixels
-from torchstls.calibration.noise import Noise
-from torchstls.calibration.priors import Task
-from torchstls.calibration.record import Choice, Estimates
+from torchstls._tensors import Shape, fitted, with_rank
+from torchstls.calibration.inputs import Batch, Pixels, Window
+from torchstls.calibration.measure.defects import find_border, find_defects
+from torchstls.calibration.measure.stated import stated_model, stated_noise
+from torchstls.calibration.priors import SOURCES, prior_named
+from torchstls.calibration.record import Numbers, Selection
 from torchstls.calibration.settings import Settings
-from torchstls.calibration.stated import Layers
+from torchstls.calibration.task import Task, Units
+from torchstls.noise import NoiseModel
+from torchstls.noise.base import with_tensors
+from torchstls.noise.rescaled import Unwrapped
 from torchstls.operators.varying import Field
 from torchstls.psf.support import resized
+from torchstls.restoration.check import support_for
+from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.pyramid import inpainted
 
-_STAGES = {"fast": 1, "normal": 4, "best": 8}
-_TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
-_TV_ALLOWANCE = 0.6
-"""Total variation needs this share of the network's allowance for a wrong PSF, since it sharpens less."""
+
+class Piece(NamedTuple):
+    """A tile of some samples, and where it lies."""
+
+    batch: Batch
+    samples: list[int]
+    window: Window
+    corner: Shape
+    """In the whole image, which the batch may not hold."""
+    rim: Tensor | None
+    """Pixels that the solver must ignore."""
 
 
-def kind_of(choice: Choice) -> object:
-    """Equal for parts that one call of a solver can take."""
-    return choice.prior, choice.size, choice.joint, choice.coloured
+class Restored(NamedTuple):
+    image: Tensor
+    filled: Tensor
+    """True at the pixels that were masked, missing or faulty."""
+    support: Tensor
+    """From 0 where the check left the data as they are, to 1 where it kept the solver's image."""
+
+
+def kind_of(selection: Selection) -> Selection:
+    """Equal for samples that one call of a solver can take."""
+    return selection._replace(steps=0, has_gain=False)
 
 
 @dataclass(frozen=True)
@@ -39,108 +59,122 @@ class Method:
     frame: Shape
     """The size of the whole image."""
 
-    def __call__(
-        self, pixels: Pixels, rim: Tensor | None, corner: Shape, found: Estimates, choices: Sequence[Choice]
-    ) -> tuple[Tensor, Tensor]:
-        """The tile at `corner` restored, and where it was filled in. Only the solver ignores the `rim`."""
-        settings, (values, _, deviation), first = self.settings, pixels, choices[0]
-        offset, unit = found.level * (settings.boundary != "zero"), found.contrast
-        data, psf = (values - offset) / unit, resized(found.psf, first.size)
-        noise = found.noise.mapped(offset, unit)
-        seen, black = self._sound(pixels, data, psf, noise, found.finest / unit, choices)
+    def __call__(self, piece: Piece, numbers: Numbers, selections: Sequence[Selection]) -> Restored:
+        settings, ndim = self.settings, self.settings.ndim
+        selection = selections[0]._replace(steps=max(one.steps for one in selections))
+        pixels = piece.batch.read(piece.samples, piece.window)
+        numbers = numbers._replace(psf=resized(numbers.psf, selection.psf_size))
+        values, valid, kept = self._sound(pixels, numbers, selection)
+        filled = inpainted(values, valid, ndim)
 
-        allowance = found.allowance * (1 if first.prior == "learned" else _TV_ALLOWANCE)
-        strength = (found.strength * self.strength).view(-1, *[1] * (settings.ndim + 1))
-        robust, sides = Layers.of(settings).robust, settings.bounds or (None, None)
-        lower, upper = (None if side is None else fitted("a bound", side, unit.shape, unit) for side in sides)
-        low, high = (None if side is None else (side - offset) / unit for side in (lower, upper))
-        field = Field(resized(found.grid, first.size), data.new_tensor([corner] * len(data)), self.frame)
-        task = Task(
-            data,
-            seen if rim is None else seen & ~rim,
-            psf,
-            noise.raised(allowance / unit, strength),
-            settings.boundary,
-            clipped=any(choice.clipped for choice in choices),
-            deviation=None if deviation is None else torch.hypot(deviation, allowance) / unit * strength,
-            bounds=(low, high),
-            threshold=None if robust is None else robust.threshold,
-            fused=settings.fused,
-            field=field if found.grid.numel() else None,
+        lower, upper = (self._bound(side, piece, values) for side in settings.bounds or (None, None))
+        if selection.prior == "none":
+            image, support = filled, values.new_ones(())
+        else:
+            noise = stated_noise(piece.batch, settings, piece.samples, piece.window, pixels.deviation, values)
+            usable = valid & ~kept if piece.rim is None else valid & ~kept & ~piece.rim
+            image, support = self._solve(
+                filled, usable, (lower, upper), noise, piece.corner, numbers, selection
+            )
+            image = torch.lerp(filled, image, support)
+        image = torch.where(kept, values, image)
+        return Restored(
+            image if lower is None and upper is None else image.clamp(lower, upper), ~valid, support
         )
-        if first.prior == "none":
-            image = inpainted(values, seen, settings.ndim)
-        else:
-            x = task.in_frame(self._solve(task, choices, found.palette))
-            image = torch.addcmul(offset, x, unit)
-            for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.
-                image = image if side is None or own is None else torch.where(x == own, side, image)
-        image = image if black is None else image.masked_fill(black, 0)
-        return image if lower is None and upper is None else image.clamp(lower, upper), ~seen
 
-    def _sound(
+    def _bound(self, side: Tensor | float | None, piece: Piece, like: Tensor) -> Tensor | None:
+        if isinstance(side, Tensor):
+            side = piece.batch.share(side, piece.samples)
+        return (
+            None
+            if side is None
+            else fitted("a bound", side, (*like.shape[:2], *[1] * self.settings.ndim), like)
+        )
+
+    def _sound(self, pixels: Pixels, numbers: Numbers, selection: Selection) -> tuple[Tensor, Tensor, Tensor]:
+        """The values; the pixels that are neither missing nor faulty; and those that are to stay as they are."""
+        ndim = self.settings.ndim
+        values = pixels.values.nan_to_num(0, 0, 0)
+        valid = pixels.valid & (values == pixels.values)
+        kept = valid.new_zeros(())
+        if selection.has_border:
+            kept, missing = find_border((values == numbers.fill_value) & valid, ndim)
+            valid = valid & ~missing
+        if self.settings.defects and selection.seeks_defects:
+            filled = inpainted(values.detach(), valid, ndim)
+            floor = torch.maximum(numbers.quantum, numbers.noise(selection).deviation_at(filled).detach())
+            x = (filled - numbers.noise_level) / numbers.contrast
+            faulty, near_seam = find_defects(x, numbers.psf.detach(), floor / numbers.contrast)
+            valid = valid & ~faulty
+            kept = kept | near_seam & valid
+        return values, valid, kept
+
+    def _solve(
         self,
-        pixels: Pixels,
-        data: Tensor,
-        psf: Tensor,
-        noise: Noise,
-        finest: Tensor,
-        choices: Sequence[Choice],
-    ) -> tuple[Tensor, Tensor | None]:
-        """The pixels that are neither missing nor faulty, and any that are to stay black."""
-        ndim, seen, black = self.settings.ndim, pixels.seen, None
+        values: Tensor,
+        valid: Tensor,
+        bounds: tuple[Tensor | None, Tensor | None],
+        stated: NoiseModel | None,
+        corner: Shape,
+        numbers: Numbers,
+        selection: Selection,
+    ) -> tuple[Tensor, Tensor]:
+        """The image in its own units, and its support. Channels are solved apart, unless they are colours."""
+        settings, ndim, (samples, channels) = self.settings, self.settings.ndim, values.shape[:2]
+        prior = prior_named(
+            selection.prior, settings.effort, self.network, ndim, selection.steps, settings.fused
+        )
+        in_colour = selection.in_colour and selection.prior not in SOURCES
+        is_apart = channels > 1 and not in_colour and (stated is None or stated.independent)
 
-        def where(name: str) -> Tensor:
-            flags = [getattr(choice, name) for choice in choices]
-            return torch.tensor(flags, device=data.device).view(-1, *[1] * (ndim + 1))
+        def arranged(x: Tensor) -> Tensor:
+            if not is_apart or x.ndim <= ndim:
+                return x
+            return with_rank(x, ndim + 2).expand(samples, channels, *x.shape[-ndim:]).flatten(0, 1)[:, None]
 
-        if any(choice.zeros_are_missing for choice in choices):
-            black, missing = voids((pixels.values == 0) & seen & where("zeros_are_missing"), ndim)
-            seen = seen & ~missing
-        if self.settings.defects and any(choice.has_few_defects for choice in choices):
-            filled = inpainted(data.detach(), seen, ndim)
-            floor = torch.maximum(finest, noise.variance(filled).sqrt())
-            seen = seen & ~(find_defects(filled, psf.detach(), floor) & where("has_few_defects"))
-        return seen, black
+        def repeated(x: Tensor) -> Tensor:
+            return x.repeat_interleave(channels, 0, output_size=samples * channels) if is_apart else x
 
-    def _solve(self, task: Task, choices: Sequence[Choice], palette: Tensor | None) -> Tensor:
-        first, effort = choices[0], self.settings.effort
-        if first.prior in priors.SOURCES:
-            steps = [choice.steps for choice in choices]
-            each = torch.tensor(steps, device=task.data.device)
-            return priors.sources(task, first.prior, max(steps), iterations=each).image
-        channels = task.data.shape[1]
-        task = task if first.joint else _apart(task)
-        if first.prior == "tv":
-            image = priors.total_variation(task, _TV_STEPS[effort], first.joint)
-        elif self.network is None:
-            raise ValueError(
-                "this calibration chose the learned prior, "
-                f'which a Restorer with prior="{self.settings.prior}" lacks'
-            )
+        values, contrast = arranged(values), arranged(numbers.contrast)
+        encoding = Encoding(arranged(numbers.white), selection.encoding == "srgb")
+        units = Units.of(encoding, arranged(numbers.noise_level), contrast, settings.boundary)
+
+        found = numbers.noise(selection._replace(in_colour=in_colour)).map(arranged)
+        sensor = found.plus_white(prior.model_error * arranged(numbers.model_error))
+        strength = (repeated(numbers.strength) * self.strength).view(-1, *[1] * (ndim + 1))
+        if stated is None:
+            core = units.noise(sensor, values, strength, ndim)
         else:
-            photons, palette = any(choice.photons for choice in choices), palette if first.joint else None
-            image = priors.learned(
-                task, self.network, _STAGES[effort], photons=photons, coloured=first.coloured, palette=palette
+            core = units.noise(
+                with_tensors(stated, arranged), values, strength * sensor.sigma / found.sigma, ndim
             )
-        return image.reshape(-1, channels, *image.shape[2:])
+        high = units.of_solver(arranged(numbers.saturation)) if selection.is_clipped else None
+        robust = stated_model(settings)
 
-
-def _apart(task: Task) -> Task:
-    """Each channel as a part of its own."""
-    parts, channels = task.data.shape[:2]
-
-    def split(x: Tensor) -> Tensor:
-        return x.expand(parts, channels, *x.shape[2:]).flatten(0, 1)[:, None]
-
-    lower, upper = (split(side) if isinstance(side, Tensor) else side for side in task.bounds)
-    return replace(
-        task,
-        data=split(task.data),
-        seen=split(task.seen),
-        psf=split(task.psf[:, None])[:, 0],
-        noise=Noise(*map(split, task.noise)),
-        deviation=None if task.deviation is None else split(task.deviation),
-        bounds=(lower, upper),
-        field=task.field and task.field.map(lambda x: x.repeat_interleave(channels, 0)),
-    )
+        lower, upper = (None if side is None else arranged(side) for side in bounds)
+        low, top = (None if side is None else units.of_solver(side) for side in (lower, upper))
+        field = None
+        if numbers.psf_grid.numel():
+            corners = torch.stack([values.new_full((len(values),), at) for at in corner], 1)
+            field = Field(repeated(resized(numbers.psf_grid, selection.psf_size)), corners, self.frame)
+        task = Task(
+            units.of_solver(values),
+            arranged(valid),
+            repeated(numbers.psf)[:, None],
+            ndim,
+            settings.boundary,
+            Unwrapped(core, high, robust and robust.threshold),
+            sensor.sigma * strength / contrast,
+            is_stated=stated is not None,
+            bounds=(low, top),
+            field=field,
+            palette=numbers.palette if in_colour else None,
+            steps=repeated(numbers.steps),
+        )
+        scene = prior.solve(task)
+        x = task.in_frame(scene)
+        image = units.of_image(x)
+        for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.
+            image = image if side is None or own is None else torch.where(x == own, side, image)
+        support = support_for(task, scene)
+        return image.reshape(samples, channels, *image.shape[2:]), support

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstls.io.colour import linear_to_srgb, srgb_to_linear
 from torchstls.noise import Clipped, Correlated, Gaussian, NoiseModel, Poisson
 from torchstls.noise.spectra import jpeg_variance, kernel_of, smoothed_variance
 from torchstls.operators.blurs import PeriodicBlur
 from torchstls.training.scenes import Random, choose
 from torchstls.transforms.colour import opponent
+from torchstls.transforms.encoding import linear_to_srgb, srgb_to_linear
 
 
 class Camera:

@@ -18,7 +18,7 @@ from torch import Tensor, distributed
 
 from torchstls._tensors import check_choice
 from torchstls.io.atomic import atomic_write, check_places
-from torchstls.io.colour import linear_to_srgb, white_level
+from torchstls.io.colour import white_level
 from torchstls.io.config import check_keys, read_toml
 from torchstls.io.reading import read_image
 from torchstls.operators.blurs import PeriodicBlur, ZeroBlur
@@ -28,6 +28,7 @@ from torchstls.training.camera import KINDS, random_kind
 from torchstls.training.optimiser import Optimiser
 from torchstls.training.scenes import choose
 from torchstls.training.simulation import Sample, Simulation, checked
+from torchstls.transforms.encoding import linear_to_srgb
 
 _FORMAT = 1
 _STAGES = {1: 0.14, 2: 0.12, 3: 0.52, 4: 0.08, 6: 0.05, 8: 0.09}

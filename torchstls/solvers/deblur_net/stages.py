@@ -14,13 +14,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchstls._tensors import is_uniform, root, tiny
+from torchstls.noise.spectra import band_mean, geometric_mean
 from torchstls.operators.convolution import BlurPlan
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import TV_PENALTY, image_steps, tv_weight
 from torchstls.solvers.core.fidelity import fidelity
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.denoiser import Denoiser
-from torchstls.solvers.deblur_net.profile import Profile, band_mean, geometric_mean
+from torchstls.solvers.deblur_net.profile import Profile
 from torchstls.transforms.colour import mix, opponent, principal_colours
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstls.calibration.survey import window_of
+from torchstls.calibration.measure.patches import window_of
 
 _LUMINANCE = (0.299, 0.587, 0.114)
 _COARSEST = 64
@@ -15,7 +15,7 @@ _CERTAIN = 7.0
 
 
 def jpeg_step(x: Tensor, unit: Tensor) -> Tensor:
-    """For patches (parts, patches, 1 or 3, h, w) of whole multiples of `unit` (parts,): the step at the
+    """For patches (samples, patches, 1 or 3, h, w) of whole multiples of `unit` (samples,): the step at the
     lowest frequencies of luminance, in that unit, or 0 if there is none. The picture may have been
     cropped."""
     if min(x.shape[-2:]) < 40:

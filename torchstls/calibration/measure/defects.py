@@ -1,0 +1,120 @@
+"""Nothing in a scene can look sharper than the PSF. A pixel or a line that does was made by the sensor.
+
+Stars and beads came through the optics, so they stay. Each frame is searched by itself.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, space, surely, tiny
+from torchstls.calibration.measure.prediction_error import PredictionError
+from torchstls.operators.blurs import ZeroBlur
+from torchstls.transforms.pyramid import enlarged, inpainted, shrunk, softened, windows
+
+_DEVIATIONS = 5.5
+"""Gaussian noise goes this far once in thirty million pixels."""
+_GEOMETRIC = 0.6
+"""The geometric mean of |noise| + floor / 10, in deviations."""
+_MARGIN = 1.5
+"""A defect leaves this many times the prediction error that any light through the PSF could."""
+_SPIKE = 2.5
+"""It also stands out by this many times the curvature beside it. A star 1.5 pixels wide has less, so stars
+stay even if the PSF that was given is far too wide."""
+_BLOCK = 8
+"""The noise is taken in blocks of this side."""
+_SEGMENTS, _SHORTEST = 4, 32
+"""A row or column of at least this length is cut into so many segments, and all but one must show a fault."""
+_FELT = 0.02
+"""A seam is felt as far as the PSF has this share of its peak."""
+
+
+class Defects(NamedTuple):
+    faulty: Tensor
+    """Hot pixels, particle tracks and dead columns, which are to be filled in."""
+    near_seam: Tensor
+    """Pixels beside a straight step in the gain or the offset, such as the edge of a band that fewer frames
+    cover. No blurred scene explains them, so they are to stay as they are."""
+
+
+def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
+    """In (samples, channels, *space), under PSFs (samples, *size). No noise is below `floor`."""
+    ndim = psf.ndim - 1
+    faulty = _spikes(x, psf, floor)
+    near_seam = torch.zeros_like(faulty)
+    if ndim == 1 or min(x.shape[-2:]) < _SHORTEST:
+        return Defects(faulty, near_seam)
+
+    # A faint line shows only in the mean along it, which is a signal under the PSF's projection.
+    x = inpainted(x, ~faulty, ndim)
+    floor = (
+        floor.flatten(2).amin(-1, keepdim=True).expand(*x.shape[:2], 1).repeat_interleave(2 * _SEGMENTS, 1)
+        / 2
+    )
+    for across in (-1, -2):
+        planes = x.transpose(across, -1).flatten(2, -2)
+        profiles = (
+            planes[:, :, : planes.shape[2] // _SEGMENTS * _SEGMENTS].unflatten(2, (_SEGMENTS, -1)).mean(3)
+        )
+        both = torch.stack([profiles, profiles.diff(prepend=profiles[..., :1])], 2)
+        projection = psf.transpose(across, -1).flatten(1, -2).sum(1)
+        votes = _spikes(both.flatten(1, 3), projection, floor).view(both.shape).sum(3)
+        if surely(votes < _SEGMENTS - 1):
+            continue
+        lines, seams = (votes >= _SEGMENTS - 1).unbind(2)
+        reach = projection > _FELT * projection.amax(1, keepdim=True)
+        strips = ZeroBlur((reach | reach.flip(1)).to(x)[:, None], ndim=1)(seams.to(x)) > 0.5
+        shape = (*x.shape[:2], *[1] * (ndim - 1), -1)
+        faulty = faulty | lines.view(shape).transpose(across, -1)
+        near_seam = near_seam | strips.view(shape).transpose(across, -1)
+    return Defects(faulty, near_seam)
+
+
+def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
+    """Where the prediction error is more than noise and light can leave, and the pixel itself is the cause."""
+    ndim = psf.ndim - 1
+    prediction_error = PredictionError(psf, tuple(x.shape[2:]))
+    error = prediction_error(x).abs_()
+    noise = _DEVIATIONS * _local_noise(error, floor, ndim)
+    if surely(is_noise := error <= noise):
+        return ~is_noise
+    span = _over(x, prediction_error.reach, torch.maximum) - _over(x, prediction_error.reach, torch.minimum)
+    if surely(is_light := error <= torch.addcmul(noise, span, _MARGIN * prediction_error.leak)):
+        return ~is_light
+
+    is_spike = torch.zeros_like(is_light)
+    for axis in (axis for axis in space(ndim) if x.shape[axis] > 4):
+        far_left, left, here, right, far_right = windows(x, 2, axis).unbind(-1)
+        near = (left + right) / 2
+        curvature = near - (far_left + far_right) / 2
+        is_spike |= (here - near).abs_() > torch.add(noise, curvature.abs_(), alpha=_SPIKE)
+    return is_spike & ~is_light
+
+
+def _local_noise(sizes: Tensor, floor: Tensor, ndim: int) -> Tensor:
+    """The deviation behind these absolute values, by their geometric mean, which outliers hardly move."""
+    typical = softened(shrunk((sizes + (floor / 10 + tiny(sizes))).log_(), _BLOCK, ndim), ndim).exp()
+    return torch.maximum(enlarged(typical / _GEOMETRIC, _BLOCK, tuple(sizes.shape[-ndim:])), floor)
+
+
+def _over(x: Tensor, reach: Shape, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """All values in a box about each pixel, combined."""
+    for axis, steps in zip(space(len(reach)), reach, strict=True):
+        x = functools.reduce(combine, windows(x, steps, axis).unbind(-1))
+    return x
+
+
+def dilated(mask: Tensor, ndim: int, reach: int = 1) -> Tensor:
+    """With the pixels that lie so near in their plane."""
+    return _over(mask, (reach,) * min(ndim, 2), torch.logical_or)
+
+
+def find_border(is_fill: Tensor, ndim: int) -> tuple[Tensor, Tensor]:
+    """Among the pixels that hold a fill value: the solid regions; and those with their edge pixels, which
+    resampling leaves partly covered."""
+    solid = dilated(~dilated(~is_fill, ndim), ndim)
+    missing = dilated(solid, ndim)
+    return solid, missing | is_fill & dilated(missing, ndim, 2)

@@ -1,0 +1,127 @@
+"""The most detailed patches of an image of any size, from which everything else is estimated."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, space
+from torchstls.calibration.inputs import BLOCK, Batch, Pixels, Window, partition
+from torchstls.transforms.pyramid import shrunk
+
+_SIDE = {1: 4096, 2: 192, 3: 64}
+"""By the number of axes: a patch holds enough for a spectrum, and costs a fraction of a tile."""
+_MOST_PATCHES = {1: 4, 2: 4, 3: 2}
+_MOST_VALUES = 2**22
+"""An image with very many channels has fewer patches, so that they hold about this much."""
+
+
+def patches(
+    batch: Batch, samples: Sequence[int], psf_size: Shape, most: int | None = None
+) -> tuple[Pixels, Tensor]:
+    """Tensors (samples, patches, channels, *space). The most detailed is first, and a small image is whole.
+
+    Half are the very best, for the PSF. The others span the rest of the image, for the noise. The second
+    result is the corner (samples, axes) of each sample's first patch.
+    """
+    ndim, spans = len(psf_size), []
+    for n, k in zip(batch.size, psf_size, strict=True):
+        side = max(_SIDE[ndim], (3 if ndim < 3 else 2) * k)
+        count = 1 if n < 1.55 * side else math.ceil(n / side)
+        starts = [(n - side) * j // max(count - 1, 1) // 16 * 16 for j in range(count)]  # On a JPEG's blocks.
+        spans.append([range(n)] if count == 1 else [range(at, at + side) for at in starts])
+    boxes = list(itertools.product(*spans))
+    if len(boxes) == 1:
+        whole: Any = (None if x is None else x.detach()[:, None] for x in batch.read(samples, boxes[0]))
+        return Pixels(*whole), torch.zeros(len(samples), ndim, dtype=torch.long, device=batch.device)
+
+    values = batch.image.shape[1] * math.prod(map(len, boxes[0]))
+    most = most or min(_MOST_PATCHES[ndim], max(_MOST_VALUES // values, 1))
+    orders = _details(batch, samples, spans).argsort(dim=1, descending=True, stable=True)
+    stride = max((len(boxes) - most // 2) // (most - most // 2), 1)
+    chosen = torch.cat([orders[:, : most // 2], orders[:, most // 2 :: stride]], 1)[:, :most].tolist()
+    read = [
+        batch.read([sample], boxes[k]) for sample, order in zip(samples, chosen, strict=True) for k in order
+    ]
+    layers: Any = (
+        None if x[0] is None else torch.cat(x).detach().unflatten(0, (len(samples), -1))
+        for x in zip(*read, strict=True)
+    )
+    corners = [[span.start for span in boxes[order[0]]] for order in chosen]
+    return Pixels(*layers), torch.tensor(corners, device=batch.device)
+
+
+def _details(batch: Batch, samples: Sequence[int], spans: list[list[range]]) -> Tensor:
+    """(samples, boxes), from every other pixel. Boxes that lie in one block are read together."""
+    runs = [
+        [axis[run.start : run.stop] for run in partition(len(axis), max(most // len(axis[0]), 1))]
+        for axis, most in zip(spans, BLOCK[len(spans)], strict=True)
+    ]
+    blocks = [list(itertools.product(*block)) for block in itertools.product(*runs)]
+    windows = [[range(a.start, b.stop, 2) for a, b in zip(x[0], x[-1], strict=True)] for x in blocks]
+    measures = [(partial(_in_boxes, boxes), window) for boxes, window in zip(blocks, windows, strict=True)]
+    details = torch.cat(batch.map(samples, measures), 2).mean(1).amin(-1)
+    corners = [[span.start for span in box] for boxes in blocks for box in boxes]
+    return details[:, torch.tensor(sorted(range(len(corners)), key=corners.__getitem__), device=batch.device)]
+
+
+def _in_boxes(boxes: Sequence[Window], pixels: Pixels) -> Tensor:
+    """The slopes (samples, channels, boxes, axes), given every other pixel from the first box's corner on."""
+
+    def halved(span: range, first: range) -> slice:
+        return slice((span.start - first.start) // 2, (span.stop - first.start + 1) // 2)
+
+    places: Any = [(..., *map(halved, box, boxes[0])) for box in boxes]
+    values, valid = (torch.stack([x[at] for at in places], 2) for x in (pixels.values, pixels.valid))
+    return _slopes(values, valid, len(boxes[0]))
+
+
+def _slopes(values: Tensor, valid: Tensor, ndim: int) -> Tensor:
+    """The mean slope along each axis of space. Small blocks are averaged first, so noise is no detail."""
+    lead, is_data = values.shape[:-ndim], (valid & (values != 0)).to(values)
+    x, share = (shrunk(each.detach().flatten(1, -ndim - 1), 2, ndim) for each in (values, is_data))
+    whole = share == 1
+    slopes = [
+        (x.diff(dim=axis).abs() * (whole.narrow(axis, 1, n - 1) & whole.narrow(axis, 0, n - 1))).mean(
+            space(ndim)
+        )
+        for axis in space(ndim)
+        if (n := x.shape[axis]) > 1
+    ]
+    return torch.stack(slopes, -1).view(*lead, -1) if slopes else x.new_zeros(*lead, 1)
+
+
+def _detail(values: Tensor, valid: Tensor) -> Tensor:
+    """For (samples, channels, *space): the slope along the direction that has the least, as a PSF shows only
+    across edges."""
+    return _slopes(values, valid, values.ndim - 2).mean(1).amin(-1)
+
+
+def busiest(values: Tensor, valid: Tensor, side: Shape) -> list[Tensor]:
+    """For each sample of (samples, channels, *space), the indices along each axis of its most detailed window."""
+    ndim, shape = len(side), values.shape[2:]
+    starts = [sorted({0, (n - k) // 2, n - k}) for n, k in zip(shape, side, strict=True)]
+    corners = list(itertools.product(*starts))
+
+    def cut(x: Tensor) -> Tensor:
+        places: Any = [(..., *(slice(at, at + k, 2) for at, k in zip(c, side, strict=True))) for c in corners]
+        return torch.stack([x[at] for at in places], 1).flatten(0, 1)
+
+    best = _detail(cut(values), cut(valid)).view(len(values), -1).argmax(1)
+    corner = torch.tensor(corners, device=values.device)[best]
+    return [corner[:, axis, None] + torch.arange(side[axis], device=values.device) for axis in range(ndim)]
+
+
+def window_of(x: Tensor, indices: Sequence[Tensor]) -> Tensor:
+    """Each sample of `x` at its own `indices` along each of the last axes."""
+    for axis, index in zip(space(len(indices)), indices, strict=True):
+        shape = [len(index), *[1] * (x.ndim - 1)]
+        shape[axis] = -1
+        size = list(x.shape)
+        size[axis] = index.shape[1]
+        x = x.gather(axis, index.view(shape).expand(size))
+    return x

@@ -1,0 +1,43 @@
+"""A stated noise or weight takes effect beside a `Calibration` too, and with its gradient."""
+
+from dataclasses import replace
+
+import torch
+
+from torchstls._tensors import is_readable
+from torchstls.calibration.inputs import Batch
+from torchstls.calibration.measure.stated import stated_saturation, summary
+from torchstls.calibration.priors import SOURCES
+from torchstls.calibration.record import Calibration
+from torchstls.calibration.settings import Settings
+from torchstls.solvers.admm import TV_EXPONENT
+
+
+def with_noise(found: Calibration, batch: Batch, settings: Settings) -> Calibration:
+    """For a calibration with an entry for each sample of the batch."""
+    numbers, selections = found._estimates, found._choices
+    saturation = numbers.saturation.flatten(1)
+    if (stated := stated_saturation(saturation, batch, settings)) is not saturation:
+        numbers = numbers._replace(saturation=stated.view_as(numbers.saturation))
+        selections = tuple(one._replace(is_clipped=settings.saturation != torch.inf) for one in selections)
+    if settings.noise is not None or batch.deviation is not None:
+        in_colour = numbers.psf_noise.new_full((1,), selections[0].in_colour, dtype=torch.bool)
+        samples = list(range(len(selections)))
+        noise = summary(batch, settings, samples, numbers.noise(selections[0]), numbers.psf, in_colour)
+        assert noise is not None
+        numbers = numbers._replace(noise_sigma=noise.sigma)
+    return replace(found, _estimates=numbers, _choices=selections)
+
+
+def with_weight(found: Calibration, batch: Batch, settings: Settings) -> Calibration:
+    """Likewise. Under a prior for sources more weight means fewer steps, and to count them reads the device."""
+    numbers, selections = found._estimates, found._choices
+    if (weight := batch.each("weight", settings.weight, numbers.psf)) is None:
+        return found
+    factor = (weight / numbers.weight()).clamp(1e-12, 1e12) ** (1 / TV_EXPONENT)
+    numbers = numbers._replace(strength=numbers.strength * factor)
+    if any(one.prior in SOURCES for one in selections) and is_readable(factor):
+        steps = (numbers.steps / factor.detach().sqrt()).clamp(1, 1e4).round().long()
+        numbers = numbers._replace(steps=steps)
+        selections = tuple(one._replace(steps=n) for one, n in zip(selections, steps.tolist(), strict=True))
+    return replace(found, _estimates=numbers, _choices=selections)

@@ -1,0 +1,93 @@
+"""The PSFs that the true one may be: the given one in other sizes, redrawn, sharpened, or none at all.
+
+Nothing is decided here. A family with two numbers is too large to score, so the image's spectrum searches it:
+its zeros lie where the PSF's do.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import constant, surely
+from torchstls.calibration.measure.spectrum import Fit, Spectrum
+from torchstls.psf.geometry import Ellipse, rescaled, sharpened, warped
+from torchstls.psf.models import disk, motion
+
+SIZE_STEP = 0.12
+LADDER = ("narrower",) * 3 + ("given",) + ("wider",) * 2 + ("soft scene",)
+"""Sizes whose logarithms lie `SIZE_STEP` apart. A soft scene looks like a PSF that is wider than any guess is
+wrong, so if the last fits best, the given PSF stays."""
+_SHARPENINGS = (0.5, 0.75)
+"""The deviations, in pixels, of the Gaussians that may have softened an estimate."""
+_SEARCH = ((0.09, 4), (0.03, 2), (0.01, 1))
+"""Each round's spacing, in log size and in radians, and how many places it tries either way."""
+_ELONGATED = 1.5
+"""A PSF whose two variances differ by less than this factor has no direction."""
+_STRAIGHT = 0.9
+"""A PSF that correlates this well with a line of its own length is taken for one."""
+
+
+class Candidates(NamedTuple):
+    kinds: tuple[str, ...]
+    """Keys of the table of penalties."""
+    psfs: Tensor
+    """(candidates, samples, *size)."""
+
+
+def propose(psf: Tensor, spectrum: Spectrum, fit: Fit, may_redraw: bool) -> Candidates:
+    """For PSFs (samples, *size) with room to grow. The `LADDER` comes first."""
+    given = LADDER.index("given")
+    steps = torch.arange(-given, len(LADDER) - given, dtype=psf.dtype, device=psf.device)
+    ladder = rescaled(psf, SIZE_STEP * steps[:, None].expand(-1, len(psf)))
+    ladder[given] = psf
+    if not may_redraw:
+        return Candidates(LADDER, ladder)
+    kinds = (*LADDER, "redrawn", *["sharpened"] * len(_SHARPENINGS))
+    return Candidates(
+        kinds, torch.cat([ladder, _search(_family(psf), spectrum, fit), sharpened(psf, _SHARPENINGS)])
+    )
+
+
+def _family(psf: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """From log sizes and turns (variants, samples): disks if the PSF is round, lines if it is straight, and
+    otherwise the PSF itself. The two commonest blurs have sharp outlines, which interpolation would soften."""
+    centre, long, thin, angle = Ellipse.of(psf)
+    size = tuple(psf.shape[1:])
+    radius = (2 * (long + thin)).sqrt().clamp_min(0.5)
+    length = (12 * (long - thin)).sqrt().clamp_min(1)
+    is_centred = centre.norm(dim=-1) < 0.1  # A model is, and must not move the picture.
+    is_round = is_centred & (long < _ELONGATED * thin)
+    likeness = torch.cosine_similarity(motion(length, angle.rad2deg(), size).flatten(1), psf.flatten(1))
+    is_straight = is_centred & ~is_round & (likeness > _STRAIGHT)
+
+    def members(log_sizes: Tensor, turns: Tensor) -> Tensor:
+        psfs = psf if surely(is_round | is_straight) else warped(psf, log_sizes, turns)
+        if not surely(~is_round):  # A disk has no angle, so that number makes its sizes finer.
+            psfs = torch.where(
+                is_round[:, None, None], disk(radius * (log_sizes + turns / 9).exp(), size), psfs
+            )
+        if not surely(~is_straight):
+            lines = motion(length * log_sizes.exp(), (angle + turns).rad2deg(), size)
+            psfs = torch.where(is_straight[:, None, None], lines, psfs)
+        return psfs
+
+    return members
+
+
+def _search(family: Callable[[Tensor, Tensor], Tensor], spectrum: Spectrum, fit: Fit) -> Tensor:
+    """(1, samples, *size): the member whose spectrum fits best, on ever finer grids."""
+    best = fit.misfit.new_zeros(2, 1, len(fit.misfit))
+    for spacing, reach in _SEARCH:
+        moves = best + spacing * _grid(best, reach)
+        fits = spectrum.fit(family(*moves).transpose(0, 1), fit, steps=1)
+        index = fits.misfit.argmin(1)
+        best, fit = moves.take_along_dim(index.view(1, 1, -1), 1), fits.chosen(index)
+    return family(*best)
+
+
+@constant
+def _grid(like: Tensor, reach: int) -> Tensor:
+    steps = torch.arange(-reach, reach + 1, dtype=like.dtype, device=like.device)
+    return torch.cartesian_prod(steps, steps).T[..., None]

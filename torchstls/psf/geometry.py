@@ -1,0 +1,102 @@
+"""The outline of PSFs (N, *size), and the same PSFs larger, turned or sharper. Variants lie along a new first axis."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchstls._tensors import space, tiny
+from torchstls.psf.moments import moments, offsets, places
+from torchstls.psf.smoothing import smooth
+from torchstls.transforms.spectral import Fourier
+
+_SHARPENING_STEPS = 10
+
+
+class Ellipse(NamedTuple):
+    """The second moments of PSFs in two dimensions."""
+
+    centre: Tensor
+    long: Tensor
+    thin: Tensor
+    """The variances along the two principal axes."""
+    angle: Tensor
+    """That of the long one, in radians anticlockwise."""
+
+    @staticmethod
+    def of(psf: Tensor) -> "Ellipse":
+        centre, spread = moments(psf, 2)
+        down, across, skew = spread[..., 0, 0], spread[..., 1, 1], spread[..., 0, 1]
+        gap = torch.hypot(across - down, 2 * skew)
+        angle = torch.atan2(-2 * skew, across - down) / 2
+        return Ellipse(centre, (across + down + gap) / 2, (across + down - gap).relu() / 2, angle)
+
+
+def widths(psf: Tensor) -> Tensor:
+    """(N, axes): the deviation of the light along each axis."""
+    return moments(psf.relu(), psf.ndim - 1)[1].diagonal(0, 1, 2).sqrt()
+
+
+def likeness_to_gaussian(psf: Tensor) -> Tensor:
+    """The Bhattacharyya overlap with the Gaussian that has the same moments."""
+    ndim = psf.ndim - 1
+    middle, spread = moments(psf.relu(), ndim)
+    apart = places(psf, ndim).view(-1, ndim) - middle[:, None]
+    ridge = 1e-3 * torch.eye(ndim, dtype=psf.dtype, device=psf.device)
+    bell = torch.exp(-(apart * torch.linalg.solve_ex(spread + ridge, apart.mT)[0].mT).sum(-1) / 4)
+    return torch.cosine_similarity(bell, psf.relu().flatten(1).sqrt())
+
+
+def likeness_to_half_turn(psf: Tensor) -> Tensor:
+    """The correlation with the PSF's own half turn about the best point: the peak of its self-convolution."""
+    ndim = psf.ndim - 1
+    fourier = Fourier(tuple(2 * n for n in psf.shape[1:]))
+    return fourier.taps(fourier.eigenvalues(psf, (0,) * ndim) ** 2).amax(space(ndim)) / psf.square().sum(
+        space(ndim)
+    )
+
+
+def rescaled(psf: Tensor, log_sizes: Tensor) -> Tensor:
+    """Enlarged about their centres of light by the factors whose logarithms are `log_sizes` (variants, N)."""
+    ndim = psf.ndim - 1
+    middle, shrink, result = moments(psf, ndim)[0], (-log_sizes).exp()[..., None], psf[None]
+    for axis in space(ndim):
+        at, centre = offsets(psf, psf.shape[axis]), middle[:, axis, None]
+        apart = (((at - centre) * shrink + centre)[..., None] - at).abs()
+        # The cubic of Keys (1981), which widens nothing.
+        weights = torch.where(
+            apart < 1, (1.5 * apart - 2.5) * apart**2 + 1, (2 - apart).relu() ** 2 * (1 - apart) / 2
+        )
+        lines = result.movedim(axis, -1)
+        result = lines.reshape(*lines.shape[:2], -1, lines.shape[-1]) @ weights.mT
+        result = result.view(*result.shape[:2], *lines.shape[2:]).movedim(-1, axis)
+    return _normalised(result, ndim)
+
+
+def warped(psf: Tensor, log_sizes: Tensor, turns: Tensor) -> Tensor:
+    """In two dimensions: enlarged, and turned anticlockwise by so many radians, about their centres of light."""
+    centre = moments(psf, 2)[0][:, None, None, None]
+    down, across = (places(psf, 2) - centre).unbind(-1)
+    shrink = (-log_sizes).exp()
+    cos, sin = ((shrink * part).mT[..., None, None] for part in (turns.cos(), turns.sin()))
+    sources = torch.stack([down * cos + across * sin, across * cos - down * sin], -1) + centre
+    grid = torch.stack([sources[..., axis] * (2 / psf.shape[axis]) for axis in (-1, -2)], -1)
+    result = functional.grid_sample(psf[:, None], grid.flatten(1, 2), "bicubic", align_corners=False)
+    return _normalised(result.view(len(psf), -1, *psf.shape[1:]).transpose(0, 1), 2)
+
+
+def sharpened(psf: Tensor, deviations: tuple[float, ...]) -> Tensor:
+    """In two dimensions: with Gaussians of these deviations taken out, by Richardson and Lucy's iteration."""
+    identities = (torch.eye(n, dtype=psf.dtype, device=psf.device) for n in psf.shape[1:])
+    down, across = (
+        torch.stack([smooth(identity, d, 1) for d in deviations])[:, None] for identity in identities
+    )
+    sharp = given = psf.relu()
+    for _ in range(_SHARPENING_STEPS):
+        sharp = sharp * (down @ (given / (down @ sharp @ across).clamp_min(1e-12)) @ across)
+    return _normalised(sharp, 2)
+
+
+def _normalised(psf: Tensor, ndim: int) -> Tensor:
+    return psf.relu() / (psf.relu().sum(space(ndim), keepdim=True) + tiny(psf))

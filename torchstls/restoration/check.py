@@ -1,0 +1,2 @@
+def support_for(task, scene):
+    return scene.new_ones(())
