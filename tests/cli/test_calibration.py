@@ -26,7 +26,7 @@ def test_each_file_is_told_its_own_noise_which_can_be_typed_back(run):
     np.save("b.npy", random.normal(SCENE, 3).clip(max=890))
     first, second, _ = run(f"restore a.npy b.npy {QUICK} -o out").out.splitlines()
     assert re.search(
-        r"photon noise with gain 2\.\d+ and offset \d+.* 2 faulty pixels filled in, prior tv", first
+        r"photon noise with gain 2\.\d+ and offset \d+.* 2 faulty or empty pixels filled in, prior tv", first
     )
     assert re.search(r": noise [23]\S*, clipped at 890, ", second)
     typed = re.search(r"\((--noise \S+)\)", first)[1]
@@ -44,7 +44,8 @@ def test_options_reach_the_restorer_from_a_config(run, sharp, passed):
     (call,) = passed
     assert (call["effort"], call["defects"], tuple(call["prior"].denoiser.widths)) == ("best", False, (4, 8))
     assert (call["noise"].gain, call["noise"].offset, call["noise"].read) == (2, -5, 0)
-    assert (call["saturation"], Path("k.npy").exists()) == (pytest.approx(128.2, abs=0.1), True)
+    assert (call["saturation"], Path("k.npy").exists()) == (188, True)
+    assert call["encoding"] == "srgb"
 
 
 @pytest.mark.parametrize(
@@ -96,7 +97,7 @@ def test_a_warning_names_its_file_within_a_batch(run, album, passed, monkeypatch
     def calibrate(self, image, psf, mask):
         notices.warn("off centre")
         notices.warn("too wide (psf_sampling, --psf-sampling)", 1)
-        return torch.ones(1).as_subclass(type("Found", (torch.Tensor,), {"_shape": (len(image), 1)}))
+        return torch.ones(1).as_subclass(type("Found", (torch.Tensor,), {"prior": ("tv",) * len(image)}))
 
     album(4)
     monkeypatch.setattr(restore_command.Restorer, "calibrate", calibrate)

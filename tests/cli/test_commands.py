@@ -73,8 +73,8 @@ def test_linear_light(run, calls):
     run("blur stripes.png --psf psf.npy -o grey.png --linear --boundary periodic")
     assert (pixels("grey.png") == 188).all()
     run(f"restore grey.png --psf psf.npy -o out.png --linear --bounds 0,188 {QUICK}")
-    assert calls[0]["image"].mean().item() == pytest.approx(128.2, abs=0.1)
-    assert calls[0]["bounds"] == pytest.approx((0, 128.2), abs=0.1)
+    assert (calls[0]["image"] == 188).all()
+    assert (calls[0]["bounds"], calls[0]["encoding"]) == ((0, 188), "srgb")
     assert (pixels("out.png") == 188).all()
 
 

@@ -9,7 +9,8 @@ import torch
 from skimage import data as photographs
 
 import torchstls as ts
-from torchstls.calibration import inputs, survey
+from torchstls.calibration import inputs
+from torchstls.calibration.measure import patches
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -37,7 +38,7 @@ def psnr(image, reference):
 
 def assert_alike(found, expected):
     assert found._choices == expected._choices
-    torch.testing.assert_close(found._estimates, expected._estimates, rtol=1e-3, atol=1e-6)
+    torch.testing.assert_close(found._estimates, expected._estimates, rtol=1e-3, atol=1e-6, equal_nan=True)
 
 
 @pytest.fixture
@@ -45,8 +46,8 @@ def large(monkeypatch):
     """Small images go the way of large ones: in many blocks, with many patches to choose from."""
     monkeypatch.setattr(lazy, "_WHOLE", 0)
     monkeypatch.setattr(inputs, "_AT_ONCE", 2000)
-    monkeypatch.setitem(survey._SIDE, 2, 32)
-    monkeypatch.setitem(survey._BLOCK, 2, (64, 96))
+    monkeypatch.setitem(patches._SIDE, 2, 32)
+    monkeypatch.setitem(inputs.BLOCK, 2, (64, 96))
 
 
 @pytest.mark.parametrize(
@@ -88,8 +89,8 @@ def test_a_large_image_is_calibrated_from_the_patches_of_restore(large):
     mosaic[:, 40:43, 260:263] = 1.25
     found = lazy.calibrate(da.from_array(mosaic, (1, 50, 130)), PSF, **QUICK)
     assert_alike(found, ts.Restorer(**QUICK).calibrate(mosaic, PSF))
-    assert (found._choices[0].clipped, found._choices[0].zeros_are_missing) == (True, True)
-    assert 0.003 < found._estimates.deviation.min() < 0.008
+    assert (found._choices[0].is_clipped, found._choices[0].has_border) == (True, True)
+    assert 0.003 < found._estimates.noise_sigma.min() < 0.008
 
 
 class Mine(ts.noise.NoiseModel):
@@ -122,6 +123,31 @@ def test_stated_noise_counts_as_in_restore(options):
     if isinstance(options["noise"], np.ndarray):
         options = {"noise": da.from_array(options["noise"], 7)}
     assert_alike(lazy.calibrate(da.from_array(SERIES, 9), PSF, **QUICK, **options), expected)
+
+
+WIDE = blurred(SHARP[:32, :150].reshape(2, 1, 16, 150))
+SLOPE = torch.linspace(0.004, 0.04, 150)
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"noise": 4 * LEVELS},
+        {"weight": LEVELS},
+        {"noise": SLOPE.expand(16, 150)},
+        {"noise": ts.noise.Gaussian(SLOPE.where(SLOPE < 0.039, torch.inf))},
+        {"noise": ts.noise.Poisson(SLOPE / 10), "boundary": "periodic"},
+        {"noise": ts.noise.Correlated(0.05 * ts.psf.gaussian(0.6, 3))},
+        {"noise": Mine()},
+    ],
+    ids=["numbers", "weight", "map", "map with holes", "model with a map", "correlated", "own model"],
+)
+def test_what_is_stated_beside_a_calibration_reaches_each_tile(stated):
+    options = {"effort": "fast", "boundary": stated.get("boundary", "unknown"), **QUICK}
+    found = ts.Restorer(**options).calibrate(WIDE[0], PSF)
+    expected = ts.restore(WIDE, found, **options | stated).image
+    assert psnr(lazy.restore(WIDE, found, tile=64, **options | stated), expected) > 55
+    assert psnr(ts.restore(WIDE, found, **options).image, expected) < 50
 
 
 def test_a_psf_for_each_image_and_channel():

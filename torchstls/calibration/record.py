@@ -190,6 +190,11 @@ class Calibration:
         """How many pixels `recenter` moved the PSF along each axis of space, which is the last axis here."""
         return self._estimates.psf_shift.view(*self._shape, -1).squeeze(-2)
 
+    @property
+    def grid_shape(self) -> Shape:
+        """The rows and columns of a grid of PSFs, or () if one PSF serves the frame."""
+        return tuple(n for n in self._estimates.psf_grid.shape[1:3] if n)
+
     def _per_image(self, x: Tensor) -> Tensor:
         return x.view(self._shape).mean(-1)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from torch.utils._pytree import tree_flatten
 
 from torchstls._tensors import with_rank
 from torchstls.calibration.record import Calibration
@@ -32,12 +33,13 @@ class Scale(NamedTuple):
 
     dtype: str
     linear: bool
+    """The pixels were decoded before they were calibrated, or are a raw file's."""
     spacing: dict[str, Step]
 
     @staticmethod
-    def of(picture: Picture, linear: bool) -> "Scale":
+    def of(picture: Picture, is_decoded: bool) -> "Scale":
         dtype = "uint16" if picture.metadata.raw else picture.pixels.dtype.name  # The scale of its floats.
-        return Scale(dtype, linear or picture.metadata.raw, dict(picture.spacing))
+        return Scale(dtype, is_decoded or picture.metadata.raw, dict(picture.spacing))
 
     @staticmethod
     def read(path: Path) -> "Scale | None":
@@ -56,7 +58,7 @@ class Scale(NamedTuple):
         if other.dtype != self.dtype:
             raise ValueError(f"it is {other.dtype}, and the calibration is for {self.dtype}; {remedy}")
         if other.linear != self.linear:
-            remedy = "give --linear" if self.linear else f"leave out --linear, or {remedy}"
+            remedy = "give --linear" if self.linear else f"leave out --linear (--encoding srgb), or {remedy}"
             raise ValueError(
                 f"the calibration was {'' if self.linear else 'not '}made in linear light; {remedy}"
             )
@@ -74,10 +76,12 @@ class Shared:
     def load(options: Namespace) -> "Shared":
         path = Path(options.calibration)
         shared = Shared(found := Calibration.load(path), options, Scale.read(path))
-        if math.prod(found._shape[:-1]) > 1:
+        if math.prod(found.batch_shape) > 1:
             raise ValueError(f"{path} calibrates a batch; make one from one image, with --save-calibration")
         if options.ndim not in (None, shared.ndim):
             raise ValueError(f"{path} is for {shared.ndim}-D images; leave out --ndim")
+        if options.encoding == "linear" and "srgb" in found.encoding:
+            raise ValueError(f"{path} is for sRGB images; leave out --encoding linear")
         unused = [
             key for key in _SETTLED if (x := getattr(options, key)) not in (None, "auto") and x is not False
         ]
@@ -90,15 +94,20 @@ class Shared:
 
     @property
     def ndim(self) -> int:
-        return self.found._estimates.psf.ndim - 1
+        return self.found.ndim
+
+    @property
+    def needs_decoding(self) -> bool:
+        """The images are said to be sRGB, and the calibration is for their light, as in release 0.2."""
+        return self._options.encoding == "srgb" and "srgb" not in self.found.encoding
 
     def fit(self, picture: Picture, _: object) -> Fit:
         if self.ndim == 1 and "Y" in picture.axes and self._options.ndim is None:
             raise ValueError("the calibration is for spectra; give --ndim 1 if each row of this image is one")
         if self._scale:
-            self._scale.check(Scale.of(picture, self._options.linear))
+            self._scale.check(Scale.of(picture, self.needs_decoding))
         taps = with_rank(self.found.psf.cpu(), self.ndim + 2)
-        grid = tuple(n for n in self.found._estimates.grid.shape[1:3] if n)
+        grid = self.found.grid_shape
         taps = taps.reshape(math.prod(grid), -1, *taps.shape[-self.ndim :])
         return Fit(picture.arranged(self.ndim), taps, self.ndim, (), grid)
 
@@ -119,7 +128,8 @@ def _holds(path: Path, found: Calibration) -> bool:
         stored = Calibration.load(path)
     except ValueError:
         return False
-    pairs = zip(stored._estimates, found._estimates, strict=True)
-    return stored._choices == found._choices and all(
-        a.shape == b.shape and torch.allclose(a.double(), b.double(), rtol=1e-3, atol=1e-6) for a, b in pairs
+    (old, old_choices), (new, new_choices) = tree_flatten(stored), tree_flatten(found)
+    return old_choices == new_choices and all(
+        a.shape == b.shape and torch.allclose(a.double(), b.double(), 1e-3, 1e-6, equal_nan=True)
+        for a, b in zip(old, new, strict=True)
     )

@@ -40,8 +40,10 @@ class Item(Fit):
     chip: int
     chips: int
     mask: np.ndarray | None
+    encoding: str
+    """That of the values that `gather` gives."""
     white: float | None
-    """The value of white, if the work is done in linear light."""
+    """The value of white, if `gather` undoes the sRGB curve."""
 
     @property
     def values(self) -> int:
@@ -57,7 +59,8 @@ class Item(Fit):
         """Equal for items that can share a batch."""
         picture = self.picture
         image = picture.pixels.shape, picture.pixels.dtype, picture.saturation, picture.metadata.bayer
-        return image, self.ndim, self.taps.shape, self.taps.numpy().tobytes(), self.mask is None, self.white
+        psf = self.ndim, self.taps.shape, self.taps.numpy().tobytes()
+        return image, psf, self.mask is None, self.encoding, self.white
 
 
 @dataclass(frozen=True)
@@ -91,11 +94,10 @@ class Command(ABC):
         return items
 
     def _item(self, job: Job, picture: Picture, chip: int, chips: int) -> Item:
-        if self.options.linear and picture.colour == "cmyk":
-            raise ValueError("--linear is for sRGB, and this image is CMYK; leave it out")
-        white = white_level(picture) if self.options.linear and not picture.metadata.raw else None
+        encoding = self._encoding(picture)
+        white = white_level(picture) if encoding == "srgb" and self.decodes(picture) else None
         bad = partial(self.bad_pixels, job.source, chip=chip, chips=chips)
-        fit = self.psf.fit(picture, partial(self._light, bad, white))
+        fit = self.psf.fit(picture, partial(self._light, bad))
         if picture.metadata.bayer:
             if fit.ndim != 2:
                 raise ValueError("it is a Bayer frame, which needs a 2-D PSF")
@@ -103,11 +105,22 @@ class Command(ABC):
             fit = replace(fit, taps=taps, notes=("each Bayer colour apart", *fit.notes))
         if selection := picture.metadata.selection:
             fit = replace(fit, notes=(selection.summary, *fit.notes))
-        return Item(**vars(fit), job=job, chip=chip, chips=chips, mask=bad(fit.picture), white=white)
+        encoding, mask = "linear" if white else encoding, bad(fit.picture)
+        return Item(**vars(fit), job=job, chip=chip, chips=chips, mask=mask, encoding=encoding, white=white)
 
-    def _light(
-        self, bad: Callable[[Picture], Any], white: float | None, picture: Picture, window: tuple[slice, ...]
-    ) -> Tensor:
+    def _encoding(self, picture: Picture) -> str:
+        """Only a picture that is meant for a screen leaves "auto" open. A raw file is read as light."""
+        asked, is_ink = self.options.encoding, picture.colour == "cmyk"
+        if asked == "srgb" and is_ink:
+            raise ValueError("--linear (--encoding srgb) is for sRGB, and this image is CMYK; leave it out")
+        is_linear = picture.metadata.raw or (asked == "auto" and (picture.holds_counts or is_ink))
+        return "linear" if is_linear else asked
+
+    def decodes(self, picture: Picture) -> bool:
+        """Whether `gather` must undo this picture's sRGB curve, since `solve` cannot."""
+        return True
+
+    def _light(self, bad: Callable[[Picture], Any], picture: Picture, window: tuple[slice, ...]) -> Tensor:
         """A `stars.Light`."""
 
         def taken(array: Any) -> Tensor:
@@ -116,7 +129,9 @@ class Command(ABC):
 
         light, mask = taken(picture.pixels), bad(picture)
         is_bad = light >= (self.saturation(picture) or math.inf)
-        light = _apply(srgb_to_linear, light, white) if white else light
+        if self._encoding(picture) == "srgb":
+            white = white_level(picture)
+            light = white * srgb_to_linear(light / white)
         return light.masked_fill(is_bad if mask is None else is_bad | (taken(mask) != 0), math.nan)
 
     def saturation(self, picture: Picture) -> float | None:

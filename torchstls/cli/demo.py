@@ -16,7 +16,6 @@ from torchstls.cli.ranks import choose_device
 from torchstls.operators.blurs import ValidBlur
 from torchstls.psf.support import lit_size
 from torchstls.restoration.restore import restore
-from torchstls.transforms.encoding import linear_to_srgb, srgb_to_linear
 
 _CREATOR = "torchstls demo"
 _CLOCK_MOTION = 37
@@ -87,14 +86,14 @@ def _blind(device: torch.device) -> Row:
 
 def _real_blur(device: torch.device) -> Row:
     photograph, guess = torch.from_numpy(data.clock()) / 255, models.motion(_CLOCK_MOTION)
-    result = restore(srgb_to_linear(photograph).to(device), guess.to(device), weight=_CLOCK_WEIGHT)
+    result = restore(photograph.to(device), guess.to(device), weight=_CLOCK_WEIGHT, encoding="srgb")
     console.say(
         f"A really blurred clock, from a guess of {_CLOCK_MOTION} px of motion: "
         f"noise {result.noise.item():.2g}, weight {result.weight.item():.2g}"
     )
     return Row(
         photograph.numpy(),
-        linear_to_srgb(result.image.clamp(0, 1)).cpu().numpy(),
+        result.image.clamp(0, 1).cpu().numpy(),
         guess.numpy(),
         result.psf.squeeze().cpu().numpy(),
         f"Real camera motion, restored in linear light from a guess: {_CLOCK_MOTION} pixels, horizontal; "

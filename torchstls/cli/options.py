@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NoReturn, get_args
 
 import torchstls
-from torchstls.calibration.settings import Boundary, Effort, Prior
+from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior
 from torchstls.cli import blur, config, console, grids, values
 from torchstls.io import formats
 from torchstls.io.checks import MAX_PIXELS
@@ -47,8 +47,13 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         settings = config.read(typed.config, name, command)
         if typed.psf:  # A repeated --psf adds to its default, and should replace that of the file.
             settings.pop("psf", None)
+        if typed.linear or typed.encoding:  # Either replaces both.
+            settings |= {"linear": False, "encoding": None}
         options = command.parse_intermixed_args(arguments, argparse.Namespace(**settings))
         options.inputs = typed.inputs or settings.get("inputs")
+    if options.linear and options.encoding not in (None, "srgb"):
+        command.error(f"--linear means --encoding srgb; leave out that or --encoding {options.encoding}")
+    options.encoding = "srgb" if options.linear else options.encoding or "auto"
     if not options.inputs and len(typed.psf or ()) == 2:  # `--psf psf.npy photo.png`
         options.inputs = [options.psf.pop()]
     for key, need in (("inputs", "an input, ahead of --psf"), ("psf", "--psf"), ("output", "-o")):
@@ -95,7 +100,13 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
     add = partial(_add, parser.add_argument_group("files"))
     add("--format F", "for a folder, a suffix such as png or ome.tif (default: the input's)", values.suffix)
     add("--dtype TYPE", f"{', '.join(_TYPES)} (default: the input's)", _TYPES)
-    add("--linear", "work in linear light, for sRGB photographs")
+    add(
+        "--encoding",
+        "how the values relate to light, in which the work is done (default: auto, with which restore "
+        "chooses for each photograph, and all else is linear)",
+        get_args(EncodingName),
+    )
+    add("--linear", "the same as --encoding srgb: work in linear light, for sRGB photographs")
     add("--ndim", "axes of space: 3 takes a stack as a volume (default: the PSF's)", (1, 2, 3))
     add("--axes AXES", "the input's axes, such as ZYX or TYX, where its file does not say")
     add("--part P", "the input's HDU, series, image, position or column, by number or name", values.part)
@@ -160,6 +171,7 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler ADDRESS", "restore OME-Zarr on the Dask cluster with this scheduler")
     # These abbreviations are older than the options that would make them ambiguous.
     add("--c FILE", argparse.SUPPRESS, dest="config")
+    add("--e E", argparse.SUPPRESS, get_args(Effort), dest="effort")
     add("--s --sa --sav --save --save- FILE", argparse.SUPPRESS, dest="save_psf")
     _file_options(parser)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstls.calibration.record import Calibration
 from torchstls.cli.values import StatedNoise
-from torchstls.noise import Clipped, Poisson
+from torchstls.noise import Clipped, Gaussian, NoiseModel, Poisson
 
 _ALIKE = 0.05
 """Channels whose numbers differ by less than this share are shown as one."""
@@ -17,49 +17,50 @@ _ALIKE = 0.05
 
 def share(found: Calibration, index: int) -> Calibration:
     """That of one file, among those along a batch's first axis. One that they all share is as it is."""
-    if found._shape[:-1][:1] in ((), (1,)):
-        return found
-    count = math.prod(found._shape[1:])
-    parts = range(index * count, (index + 1) * count)
-    choices, lead = found._choices[parts.start : parts.stop], found._lead[1:]
-    return Calibration(found._estimates.of(parts), choices, found._shape[1:], found._psf_shape, lead)
+    return found if found.batch_shape[:1] in ((), (1,)) else found[index]
 
 
-def notes(found: Calibration, stated: StatedNoise | None, filled: int = 0) -> tuple[str, ...]:
-    """For one file: each value, or its range over the file's independent planes."""
-    estimates, choices, planes = found._estimates, found._choices, math.prod(found._shape[:-1])
+def notes(
+    found: Calibration, stated: StatedNoise | None, filled: int = 0, encoding: str | None = None
+) -> tuple[str, ...]:
+    """For one file: each value, or its range over the file's independent planes.
 
-    def shown(values: Tensor, digits: int = 3) -> str:
-        return _shown(values.reshape(planes if values.numel() >= planes else 1, -1).double().cpu(), digits)
-
-    said, model = [], found.noise_model
-    model = model.model if isinstance(model, Clipped) else model
-    if stated is not None:
-        said.append(f"noise {stated.text} as given")
-    elif isinstance(model, Poisson):
-        gain, offset, read = (torch.as_tensor(x) for x in (model.gain, model.offset, model.read))
-        photons = (offset.abs() / gain).nan_to_num(posinf=0).max()  # The offset is known to about one.
-        numbers = shown(gain), shown(offset, max(len(f"{photons:.0f}"), 3)), shown(read)
-        other = f"read noise {numbers[2]}" if numbers[1] == "0" else f"offset {numbers[1]}"
-        typed = f" (--noise poisson:{','.join(numbers)})" * (" to " not in "".join(numbers))
-        said.append(f"photon noise with gain {numbers[0]} and {other}{typed}")
-    else:
-        said.append(
-            "correlated " * any(choice.coloured for choice in choices) + f"noise {shown(estimates.deviation)}"
-        )
-    if len(levels := estimates.high[estimates.high.isfinite()]):
-        said.append(f"clipped at {_span(levels, lambda x: _number(x, 6))}")
+    The `encoding` is the file's, if it was decoded before it was calibrated.
+    """
+    model, said = found.noise_model, []
+    core = model.model if isinstance(model, Clipped) else model
+    said.append(_noise(found, core) if stated is None else f"noise {stated.text} as given")
+    if isinstance(model, Clipped) and (high := torch.as_tensor(model.high)).isfinite().any():
+        said.append(f"clipped at {_span(high[high.isfinite()], lambda x: _number(x, 6))}")
     if filled:
-        kind = "faulty or empty" if any(choice.zeros_are_missing for choice in choices) else "faulty"
-        said.append(f"{filled:,} {kind} pixel{'s' * (filled > 1)} filled in")
+        said.append(f"{filled:,} faulty or empty pixel{'s' * (filled > 1)} filled in")
     priors = ("not deblurred" if name == "none" else f"prior {name}" for name in dict.fromkeys(found.prior))
     said.append(" or ".join(priors))
-    for name, values in (("PSF noise", estimates.psf_noise), ("weight", estimates.weight)):
+    said.append(f"encoding {encoding or ' or '.join(dict.fromkeys(found.encoding))}")
+    for name, values in (("PSF noise", found.psf_noise), ("weight", found.weight)):
         said.append(f"{name} {_span(values, '{:.3g}'.format)}")
-    if estimates.shift.any():
-        axes = zip("zyx"[-estimates.shift.shape[1] :], estimates.shift.long().T, strict=True)
+    if found.shift.any():
+        axes = zip("zyx"[-found.ndim :], found.shift.long().unbind(-1), strict=True)
         said.append(f"PSF recentred by ({', '.join(f'{a} ' + _span(x, '{:+d}'.format) for a, x in axes)}) px")
     return tuple(said)
+
+
+def _noise(found: Calibration, model: NoiseModel) -> str:
+    planes = math.prod(found.batch_shape)
+
+    def shown(values: Tensor, digits: int = 3) -> str:
+        return _shown(values.reshape(planes, -1).double().cpu(), digits)
+
+    if isinstance(model, Gaussian):
+        return f"noise {shown(torch.as_tensor(model.sigma))}"
+    if not isinstance(model, Poisson):
+        return f"correlated noise {shown(found.noise)}"
+    gain, offset, read = (torch.as_tensor(x) for x in (model.gain, model.offset, model.read))
+    photons = (offset.abs() / gain).nan_to_num(posinf=0).max()  # The offset is known to about one.
+    numbers = shown(gain), shown(offset, max(len(f"{photons:.0f}"), 3)), shown(read)
+    other = f"read noise {numbers[2]}" if numbers[1] == "0" else f"offset {numbers[1]}"
+    typed = f" (--noise poisson:{','.join(numbers)})" * (" to " not in "".join(numbers))
+    return f"photon noise with gain {numbers[0]} and {other}{typed}"
 
 
 def _shown(values: Tensor, digits: int) -> str:

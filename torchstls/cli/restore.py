@@ -25,6 +25,7 @@ from torchstls.cli.psfs import GivenPsf, NoPsf, padded_alike
 from torchstls.cli.ranks import choose_device
 from torchstls.io import Picture, formats, srgb_to_linear
 from torchstls.io.atomic import check_places
+from torchstls.io.colour import white_level
 from torchstls.io.picture import from_array
 from torchstls.io.writing import Output
 from torchstls.psf.support import lit_size, resized
@@ -92,7 +93,7 @@ class RestoreCommand(Command):
             found = self._calibrate([item], *self._gathered([item]))
         if not self.options.quiet:
             console.say(", ".join([f"calibrated on the first frame of {job.source}", *item.notes]))
-        return Shared(found, self.options, Scale.of(item.picture, self.options.linear))
+        return Shared(found, self.options, Scale.of(item.picture, item.white is not None))
 
     def load(self, job: Job) -> list[Item]:
         options, items = self.options, super().load(job)
@@ -100,8 +101,10 @@ class RestoreCommand(Command):
             raise ValueError("each chip of a mosaic needs its own calibration; choose one with --part")
         if options.network and items[0].ndim != 2:
             raise ValueError(f"a network is for planes, and this is {items[0].ndim}-D; leave out --network")
-        if items[0].lazy and (options.linear or options.save_psf or options.figure):
-            raise ValueError("OME-Zarr to OME-Zarr takes no --linear, --save-psf or --figure; leave them out")
+        if items[0].lazy and (options.save_psf or options.figure):
+            raise ValueError("OME-Zarr to OME-Zarr takes no --save-psf or --figure; leave them out")
+        if items[0].lazy and items[0].white:
+            raise ValueError("OME-Zarr to OME-Zarr needs a calibration for sRGB; make it again with --linear")
         if options.scheduler and not items[0].lazy:
             raise ValueError("--scheduler is for an input and an output that are both OME-Zarr; leave it out")
         if "save_psf" in job.outputs:
@@ -111,6 +114,12 @@ class RestoreCommand(Command):
             cells = (math.prod(items[0].grid),)
             _psf_output([torch.ones(cells + shape) for shape in shapes], items[0]).rehearse()
         return items
+
+    def decodes(self, picture: Picture) -> bool:
+        """A `Restorer` decodes, but only as its calibration says, and with the white of 8 or 16 bits."""
+        if isinstance(self.psf, Shared):
+            return self.psf.needs_decoding
+        return picture.pixels.dtype.kind == "u" and white_level(picture) not in (255, 65535)
 
     def is_lazy(self, job: Job) -> bool:
         return "output" in job.outputs and formats.by_suffix(job.outputs["output"]) is formats.ZARR
@@ -134,7 +143,8 @@ class RestoreCommand(Command):
         psfs, results = torch.stack([with_rank(cell, batch.ndim) for cell in cells.cpu()], 1), []
         for n, image in enumerate(self.scatter(restored.image, items)):
             filled, given = (0 if x is None else int(x[n].count_nonzero()) for x in (restored.mask, mask))
-            notes = report.notes(report.share(found, n), self.options.noise, filled - given)
+            encoding = "srgb" if items[n].white else None
+            notes = report.notes(report.share(found, n), self.options.noise, filled - given, encoding)
             psf = psfs[n % len(psfs)]
             if isinstance(self.psf, NoPsf):
                 size = lit_size(psf.flatten(0, -items[0].ndim - 1).amax(0), 0.0)
@@ -156,10 +166,10 @@ class RestoreCommand(Command):
             return self.psf.found
         with notices.collected() as said:
             found = restorer.calibrate(batch, self._taps(items[0]), mask=mask)
-        for message, part in said:
-            if part is not None or message not in self._told:
+        for message, sample in said:
+            if sample is not None or message not in self._told:
                 self._told.add(message)
-                with console.about([items[(part or 0) // math.prod(found._shape[1:])].job.source]):
+                with console.about([items[(sample or 0) * len(items) // len(found.prior)].job.source]):
                     warnings.warn(message, stacklevel=1)
         return found
 
@@ -210,6 +220,7 @@ class RestoreCommand(Command):
         high = self.saturation(picture)
         return {name: getattr(options, name) for name in _PASSED_ON} | {
             "ndim": item.ndim,
+            "encoding": "auto" if isinstance(self.psf, Shared) else item.encoding,
             "psf_frames": len(item.taps) > 1 and not item.grid,
             "psf_grid": bool(item.grid),
             "noise": options.noise and options.noise.for_restore(channels, item.ndim),

@@ -1,32 +1,28 @@
 """Dask arrays as a `Batch`, and as overlapping tiles."""
 
-import copy
-import itertools
 import uuid
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchstls._tensors import Shape
-from torchstls.calibration.inputs import Batch, Measure, Pixels
-from torchstls.calibration.settings import Settings
+from torchstls.calibration.inputs import Batch, Measure, Pixels, Window
 from torchstls.restoration import tiles
 
 Place = tuple[slice, ...]
-"""A block's place along every axis of the image."""
+"""A block's place along the axes before space."""
 
 
 class LazyBatch(Batch):
     """Its arrays are Dask's. What is asked of them is computed at once, by the cluster if there is one."""
 
-    def read(self, parts: Sequence[int], window: Sequence[range]) -> Pixels:
-        return Pixels.of(self.device, *dask.compute(*self._cut(parts, range(self.image.shape[1]), *window)))
+    def read(self, samples: Sequence[int], window: Window) -> Pixels:
+        return Pixels.of(self.device, *dask.compute(*self._cut(samples, range(self.image.shape[1]), *window)))
 
     def _measure(self, cuts: Iterable[tuple[Measure, list[Any]]]) -> list[Tensor]:
         tasks = [dask.delayed(_measured)(node(measure), *arrays) for measure, arrays in cuts]
@@ -55,22 +51,18 @@ def outline(array: Any) -> np.ndarray:
     return np.broadcast_to(np.zeros((), array.dtype), array.shape)
 
 
-def cut(x: Any, place: Place) -> Any:
-    """The share at `place` of a tensor that broadcasts against the image. Anything else is left as it is."""
+def cut(x: Any, place: Place, size: Shape, window: Window = ()) -> Any:
+    """The share at `place` of a tensor that broadcasts against an image of this `size`. Anything else stays.
+
+    As in `Batch.share`, the `window` wraps round, and cuts only the axes that are as long as the image's.
+    """
     if not isinstance(x, Tensor):
         return x
-    spans = (slice(None),) * x.ndim + place
-    return x.detach()[
-        tuple(at if n > 1 else slice(None) for at, n in zip(spans[len(place) :], x.shape, strict=True))
-    ]
-
-
-def with_noise_at(settings: Settings, place: Place) -> Settings:
-    """The settings for a block, whose noise model has that block's numbers."""
-    if not isinstance(model := settings.noise, nn.Module):
-        return settings
-    numbers = {id(x): cut(x, place) for x in itertools.chain(model.parameters(), model.buffers())}
-    return replace(settings, noise=copy.deepcopy(model, numbers))
+    for axis, at in zip(range(x.ndim - len(size))[::-1], place[::-1], strict=False):
+        x = x[(*[slice(None)] * axis, at)] if x.shape[axis] > 1 else x
+    for axis, span, n in zip(range(x.ndim)[::-1], window[::-1], size[::-1], strict=False):
+        x = x.index_select(axis, torch.tensor(span, device=x.device) % n) if x.shape[axis] == n else x
+    return x.detach()
 
 
 def map_tiles(

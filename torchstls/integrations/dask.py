@@ -7,7 +7,7 @@ import uuid
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,14 @@ from torchstls._arrays import to_tensor, unpack, working_type
 from torchstls._tensors import Shape, check_count
 from torchstls.calibration import notices
 from torchstls.calibration.calibrate import calibrate_batch, given_psf, joined, shape_of
-from torchstls.calibration.inputs import Batch, is_map
-from torchstls.calibration.record import Calibration, Choice, Estimates
+from torchstls.calibration.inputs import Batch, Window, is_map
+from torchstls.calibration.measure.stated import batch_of, stated_model
+from torchstls.calibration.overrides import with_noise, with_weight
+from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Boundary, Settings
-from torchstls.calibration.stated import deviation_map
+from torchstls.noise.base import with_tensors
 from torchstls.restoration import tiles
-from torchstls.restoration.restorer import Restorer, spread
+from torchstls.restoration.restorer import Restorer
 
 try:
     import dask.array as da
@@ -31,16 +33,7 @@ try:
 except ImportError as error:
     raise ImportError('this module needs Dask; install it with `pip install "dask[array]" zarr`') from error
 
-from torchstls.integrations._lazy import (
-    LazyBatch,
-    Place,
-    as_lazy,
-    cut,
-    map_tiles,
-    node,
-    outline,
-    with_noise_at,
-)
+from torchstls.integrations._lazy import LazyBatch, Place, as_lazy, cut, map_tiles, node, outline
 
 __all__ = ["calibrate", "restore"]
 
@@ -48,9 +41,6 @@ _SIDE = {1: 1 << 20, 2: 1024, 3: 128}
 """By the number of axes, the side of a tile unless one is given."""
 _WHOLE = 1 << 24
 """An image of up to this many values is handed whole to the task that calibrates it."""
-
-Found = tuple[Estimates, tuple[Choice, ...]]
-"""The calibration of one image's parts."""
 
 
 def restore(
@@ -93,8 +83,7 @@ def restore(
         first = _calibrations(job, layers).blocks[(0,) * given.ndim].compute()
         job = replace(job, known={0: _told(first)[0]})
     if overlap is None:
-        sizes = [choice.size for _, choices in job.known.values() for choice in choices]
-        margin = tiles.margin_for(tuple(map(max, zip(*sizes, strict=True))))
+        margin = _margin([one for found in job.known.values() for one in found._choices])
         job = replace(job, guessed_margin=margin)
     else:
         margin = (check_count("overlap", overlap),) * ndim
@@ -122,9 +111,9 @@ def calibrate(
     batch = Batch.of(
         outline(layers[0]).reshape(*job.lead, *layers[0].shape[-job.ndim :]), job.ndim, job.psf_lead
     )
-    return joined(
-        batch, [(range(k * apart, (k + 1) * apart), *each) for k, each in enumerate(found)], job.psf_shape
-    )
+    samples = [range(k * apart, (k + 1) * apart) for k in range(len(found))]
+    pieces = [(at, one._estimates, one._choices) for at, one in zip(samples, found, strict=True)]
+    return joined(batch, pieces, job.psf_shape)
 
 
 @dataclass(frozen=True)
@@ -141,7 +130,7 @@ class _Job:
     taps: Tensor | None
     each: dict[str, Tensor]
     """The settings that have a value for each image."""
-    known: dict[int, Found] = field(default_factory=dict)
+    known: dict[int, Calibration] = field(default_factory=dict)
     """By image, the calibrations that need not be made."""
     guessed_margin: Shape = ()
 
@@ -164,6 +153,10 @@ class _Job:
                 deviation, settings = noise, replace(settings, noise=0.0)  # The layer takes its place.
             else:
                 settings = replace(settings, noise=to_tensor(np.asarray(noise)))
+        elif (model := stated_model(settings)) and batch_of(
+            outline(pixels), None, settings, ()
+        ).deviation is not None:
+            deviation = model.core.sigma
         deviation = None if deviation is None else as_lazy(deviation)
 
         taps = None if isinstance(psf, Calibration) else given_psf(psf, settings)
@@ -175,9 +168,6 @@ class _Job:
         if pixels.dtype.kind == "f":
             bad = da.map_blocks(_with_non_finite, *da.broadcast_arrays(bad, pixels), dtype=bool)
         full = (*(batch.lead or (1,)), *batch.size)
-        pixels = da.broadcast_to(pixels, full)
-        if (modelled := _modelled_noise(pixels, settings)) is not None:
-            deviation = modelled
         layers = [da.broadcast_to(x, full) for x in (pixels, bad, deviation) if x is not None]
 
         apart, like, known = batch.shape[-1], torch.empty(0, dtype=torch.float64, device="cpu"), {}
@@ -188,9 +178,8 @@ class _Job:
             and (values := batch.each(name, value, like)) is not None
         }
         if isinstance(psf, Calibration):
-            found = spread(psf.to("cpu"), batch, ndim)
-            for k, at in enumerate(range(0, len(batch.image), apart)):
-                known[k] = found._estimates.of(range(at, at + apart)), found._choices[at : at + apart]
+            found = psf.to("cpu", working_type(batch.image)).spread(batch)
+            known = {k: found[at] if at else found for k, at in enumerate(np.ndindex(found.batch_shape))}
         with torch.device("cpu"):
             restorer = Restorer(**vars(settings))
         return _Job(
@@ -205,10 +194,19 @@ class _Job:
     def psf_lead(self) -> Shape:
         return self.psf_shape[: -self.ndim]
 
-    def placed(self) -> Restorer:
-        """A restorer on the worker's device, whose settings a task may replace."""
+    def restorer_at(self, place: Place, window: Window = ()) -> Restorer:
+        """On the worker's device, with the settings for some channels of one image, within a `window`."""
         is_there = all(x.device == self.device for x in self.restorer.parameters())
-        return copy.copy(self.restorer) if is_there else copy.deepcopy(self.restorer).to(self.device)
+        restorer = copy.copy(self.restorer) if is_there else copy.deepcopy(self.restorer).to(self.device)
+        settings, share = restorer.settings, partial(cut, place=place, size=self.size, window=window)
+        k = np.ravel_multi_index([at.start for at in place[:-1]], self.shape[:-1]) if place[:-1] else 0
+        own: dict[str, Any] = {name: float(values[k]) for name, values in self.each.items()}
+        if isinstance(settings.noise, nn.Module):
+            own["noise"] = with_tensors(settings.noise, share)
+        if settings.bounds:
+            own["bounds"] = tuple(map(share, settings.bounds))
+        restorer.settings = replace(settings, **own)
+        return restorer
 
     def batch(self, blocks: Sequence[Any]) -> Batch:
         """Some channels of one image, from the layers' blocks, which may be lazy."""
@@ -232,35 +230,19 @@ def _spans(length: int, side: int, margin: int, periodic: bool) -> list[tiles.Sp
     return tiles.spans(length, max(length // max(side, margin + 2 * tiles.STRIDE), 1), margin, periodic)
 
 
-def _modelled_noise(image: da.Array, settings: Settings) -> da.Array | None:
-    """The map that `restore` makes of a noise model which a few numbers cannot describe."""
-    ndim, corner = settings.ndim, (slice(0, tiles.STRIDE),) * image.ndim
-    if not isinstance(settings.noise, nn.Module):
-        return None
-    if deviation_map(outline(image)[corner] + 1, with_noise_at(settings, corner)) is None:
-        return None
-    spans = [_spans(n, _SIDE[ndim], tiles.STRIDE, False) for n in image.shape[-ndim:]]
-    lead = (*[1] * (image.ndim - ndim - 1), int(image.chunksize[-ndim - 1]))
-    return map_tiles(_noise_of_tile, [image], lead, spans, np.float32, node(settings))
-
-
-def _noise_of_tile(place: Place, tile: tiles.Tile, settings: Settings, pixels: np.ndarray) -> np.ndarray:
-    place = (*place, *(slice(span.first, span.last) for span in tile))
-    deviation = deviation_map(pixels, with_noise_at(settings, place)).expand(pixels.shape)
-    return deviation[(..., *(span.core for span in tile))].float().numpy(force=True)
+def _margin(selections: Sequence[Selection]) -> Shape:
+    return tiles.margin_for(tuple(map(max, zip(*(one.psf_size for one in selections), strict=True))))
 
 
 def _calibrations(job: _Job, layers: list[da.Array], tell: bool = False) -> da.Array:
     """An array with a chunk for each image, which holds what was found, and any warnings not yet told.
 
-    Which patches of a large image are needed depends on its pixels, so its task is given lazy layers.
+    A large image needs few of its pixels, and so does a known calibration, so their tasks get lazy layers.
     """
     images, rank = job.shape[:-1], layers[0].ndim
     chunks = (*((1,) * n for n in images), *[(1,)] * (job.ndim + 1))
     numbers = da.from_array(np.arange(math.prod(images)).reshape(list(map(len, chunks))), chunks)
-    if len(job.known) == numbers.size:
-        source = [None]
-    elif layers[0].size > numbers.size * _WHOLE:
+    if len(job.known) == numbers.size or layers[0].size > numbers.size * _WHOLE:
         source = [node(_Unread(layers))]
     else:
         source = [layer.rechunk((*[1] * len(images), *[-1] * (job.ndim + 1))) for layer in layers]
@@ -275,24 +257,26 @@ class _Unread:
 
 def _calibrate(job: _Job, tell: bool, number: np.ndarray, *blocks: Any) -> np.ndarray:
     k, result = number.item(), np.empty(number.shape, object)
-    if k in job.known:
-        result.flat[0] = job.known[k], []
-        return result
     index = tuple(map(int, np.unravel_index(k, job.shape[:-1])))
-    place = (*(slice(at, at + 1) for at in index), *[slice(None)] * (job.ndim + 1))
+    place = (*(slice(at, at + 1) for at in index), slice(None))
     if isinstance(blocks[0], _Unread):
         blocks = tuple(layer[place] for layer in blocks[0].layers)
-    restorer, own = job.placed(), {name: float(values[k]) for name, values in job.each.items()}
-    settings = replace(with_noise_at(restorer.settings, place), **own)  # type: ignore[arg-type]
-    taps = cut(job.taps, (*place, *[slice(None)] * (2 * settings.psf_grid)))
+    restorer, batch = job.restorer_at(place), job.batch(blocks)
+    settings = restorer.settings
     with notices.collected() as said:
-        found = calibrate_batch(job.batch(blocks), taps, settings, restorer.network).to("cpu")
+        if (
+            k in job.known
+        ):  # Here, and not in each tile, so that all tiles share what a stated noise amounts to.
+            found = with_weight(with_noise(job.known[k].to(job.device), batch, settings), batch, settings)
+        else:
+            taps = cut(job.taps, (*place, *[slice(None)] * (2 * settings.psf_grid)), job.size)
+            found = calibrate_batch(batch, taps, settings, restorer.network)
     messages = [
         f"image {list(index)}: " * (math.prod(job.shape[:-1]) > 1) + notice.message for notice in said
     ]
     while tell and messages:
         _warn(messages.pop(0))
-    result.flat[0] = (found._estimates, found._choices), messages
+    result.flat[0] = found.to("cpu"), messages
     return result
 
 
@@ -301,11 +285,11 @@ def _warn(message: str) -> None:
     getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message)
 
 
-def _told(calibrations: np.ndarray) -> list[Found]:
+def _told(calibrations: np.ndarray) -> list[Calibration]:
     """What each task found. Its warnings are given here, in the caller's process."""
     for _, messages in calibrations.flat:
         for message in messages:
-            notices.warn(message, stacklevel=3)
+            notices.warn(message)
     return [found for found, _ in calibrations.flat]
 
 
@@ -313,24 +297,21 @@ def _told(calibrations: np.ndarray) -> list[Found]:
 def _restore_tile(
     place: Place, tile: tiles.Tile, job: _Job, calibration: np.ndarray, *blocks: np.ndarray
 ) -> np.ndarray:
-    ((estimates, choices), _), channels, restorer = calibration.item(), place[-1], job.placed()
+    (found, _), channels = calibration.item(), place[-1]
+    numbers, selections = found.to(job.device)._estimates, found._choices
     if job.shape[-1] > 1:
-        estimates, choices = estimates.of(range(len(choices))[channels]), choices[channels]
+        numbers, selections = numbers.of(range(len(selections))[channels]), selections[channels]
     else:
-        each = (channels, *[slice(None)] * job.ndim)
-        estimates = Estimates(*(cut(x, each) if x.ndim == job.ndim + 2 else x for x in estimates))
-    estimates = Estimates(*(x.to(job.device) for x in estimates))
-    needed = tiles.margin_for(tuple(map(max, zip(*(choice.size for choice in choices), strict=True))))
+        numbers = Numbers(*(cut(x, (channels,), job.size) if x.ndim == job.ndim + 2 else x for x in numbers))
+    needed = _margin(selections)
     if job.guessed_margin and any(
         2 * have < need for have, need in zip(job.guessed_margin, needed, strict=True)
     ):
         _warn(
             f"an image's PSF is far wider than the first's, so its tiles may show; give overlap={max(needed)}"
         )
-    if bounds := restorer.settings.bounds:
-        low, high = (cut(side, (*place, *[slice(None)] * job.ndim)) for side in bounds)
-        restorer.settings = replace(restorer.settings, bounds=(low, high))
+    restorer = job.restorer_at(place, [span.read for span in tile])
     batch = job.batch([to_tensor(block).to(job.device) for block in blocks])
-    restored = restorer._solve(batch, estimates, choices, (tile, job.size))[0].numpy(force=True)
+    restored = restorer.solve(batch, numbers, selections, (tile, job.size)).image.numpy(force=True)
     core: Any = (..., *(span.core for span in tile))
     return restored[core].copy()
