@@ -163,7 +163,7 @@ def as_model(noise: Any, ndim: int = 2) -> NoiseModel:
 def with_tensors(model: _Module, function: Callable[[Tensor], Tensor]) -> _Module:
     """A copy of `model` that holds `function` of each of its tensors, so that gradients still reach them."""
     tensors = itertools.chain(model.parameters(), model.buffers())
-    return copy.deepcopy(model, {id(x): function(x) for x in tensors})
+    return copy.deepcopy(model, {id(x): function(x) for x in tensors if x.numel()})
 
 
 def standard_normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
