@@ -22,7 +22,7 @@ def irfft(spectrum: Tensor, shape: Shape, norm: str) -> Tensor:
     if is_free_to_read(spectrum):
         if len(shape) == 2 and shape[0] % _ALIASING == 0:
             return _in_blocks(spectrum, shape, norm)
-        if len(shape) == 3 and shape[-1] % 2 == 0 and is_untracked(spectrum):
+        if len(shape) == 3 and shape[-1] % 2 == 0 and spectrum.is_complex() and is_untracked(spectrum):
             return _in_pairs(spectrum, shape, norm)
     return torch.fft.irfftn(spectrum, shape, space(len(shape)), norm)
 
