@@ -3,5 +3,12 @@
 import subprocess
 import sys
 
-for command in ("restoring", "speed", "speed --sizes 1024 --only dct", "structure", "training --fused"):
+for command in (
+    "restoring",
+    "deconwolf",
+    "speed",
+    "speed --sizes 1024 --only dct",
+    "structure",
+    "training --fused",
+):
     subprocess.run([sys.executable, "-m", *f"benchmarks.{command}".split()], check=True)
