@@ -109,6 +109,12 @@ def is_untracked(x: Tensor) -> bool:
     return is_plain(x) and not (x.requires_grad and torch.is_grad_enabled())
 
 
+def needs_backward(*tensors: Tensor) -> bool:
+    """Whether plain autograd records them, so that a `Function` with a faster derivative can step in."""
+    is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    return is_tracked and all(map(is_plain, tensors))
+
+
 def spare(x: Tensor, *others: Tensor) -> Tensor | None:
     """`x` as the `out` of an operation on it and `others`, unless something records that operation."""
     return x if all(map(is_untracked, (x, *others))) else None
@@ -239,9 +245,8 @@ def per_problem(name: str, value: Scalar, like: Tensor, ndim: int) -> Tensor:
 
 def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
     """Whether `shape` broadcasts to `to` and leaves it as it is."""
-    return len(shape) <= len(to) and all(
-        n == 1 or n == m for n, m in zip(shape[::-1], to[::-1], strict=False)
-    )
+    lead = len(to) - len(shape)
+    return lead >= 0 and all(n == 1 or n == m for n, m in zip(shape, to[lead:], strict=True))
 
 
 def fitted(name: str, value: Scalar, shape: Sequence[int], like: Tensor) -> Tensor:

@@ -41,12 +41,11 @@ def test_an_implicit_gradient_saves_the_same_for_any_number_of_steps(family, blu
 
 
 @EVERY_FAMILY
-def test_checkpoints_save_less_than_the_steps_do(family, blur):
-    plain, checkpointed = (
-        saved_bytes(FAMILIES[family](0.01, iterations=8, tol=0, checkpoint=checkpoint), blur)
-        for checkpoint in (False, True)
-    )
-    assert checkpointed < plain / 3
+def test_checkpoints_save_the_work_of_no_step_but_the_first(family, blur):
+    def saved(steps, checkpoint):
+        return saved_bytes(FAMILIES[family](0.01, iterations=steps, tol=0, checkpoint=checkpoint), blur)
+
+    assert saved(8, checkpoint=True) == saved(1, checkpoint=False) < saved(2, checkpoint=False)
 
 
 @EVERY_FAMILY

@@ -64,3 +64,13 @@ def test_joint_tv_takes_one_length_over_channels():
         (m @ channel.flatten().numpy()) ** 2 for m in differences("reflexive", SHAPE) for channel in x
     )
     assert ts.TV(joint=True)(x).item() == pytest.approx(np.sqrt(squares).sum())
+
+
+@pytest.mark.parametrize(("joint", "steps"), [(False, (2, 3, 3)), (True, (1, 1, 1))])
+def test_the_prox_of_total_variation_has_two_derivatives(joint, steps):
+    def prox(x, step):
+        return ts.TV(joint=joint).prox(x, 0.05 + step / 10, iterations=2)
+
+    inputs = [torch.rand(shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 3, 3), steps)]
+    assert torch.autograd.gradcheck(prox, inputs, fast_mode=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(prox, inputs, fast_mode=True)

@@ -1,11 +1,24 @@
 """The built-in regularizers."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Scalar, check_choice, check_weight, hold, per_problem, root, spare, tiny, total
+from torchstls._tensors import (
+    Scalar,
+    check_choice,
+    check_weight,
+    hold,
+    is_untracked,
+    needs_backward,
+    per_problem,
+    root,
+    spare,
+    tiny,
+    total,
+)
 from torchstls.numerics.simplex import simplex_threshold
 from torchstls.regularizers.base import Regularizer, StencilSpec
 from torchstls.regularizers.penalty import Shrinkage
@@ -85,20 +98,21 @@ class NormBall(Regularizer):
         return _Ball(ndim, self.order, per_problem("radius", self.radius, like, ndim))
 
 
-def _squares(z: Tensor) -> Tensor:
-    """The squared length of each pixel's responses, with no temporary as large as `z`."""
-    first, *others = z.unbind()
-    squares = first * first
-    for part in others:
-        squares = torch.addcmul(squares, part, part, out=spare(squares))
-    return squares
+def _inner(z: Tensor, w: Tensor) -> Tensor:
+    """The inner product of each pixel's responses, with no temporary as large as `z`."""
+    parts = z.unbind()
+    first, *others = zip(parts, parts if w is z else w.unbind(), strict=True)
+    products = torch.mul(*first)
+    for pair in others:
+        products = torch.addcmul(products, *pair, out=spare(products) if w is z else None)
+    return products
 
 
 class _Squares(Shrinkage):
     degree, separable = 2, True
 
     def density(self, z: Tensor) -> Tensor:
-        return _squares(z) / 2
+        return _inner(z, z) / 2
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
         return z * (step / (1 + step))
@@ -122,16 +136,58 @@ class _Lengths(Shrinkage):
         self.joint = joint
 
     def density(self, z: Tensor) -> Tensor:
-        return root(self._squares(z))
+        return root(self.inner(z, z))
 
     def excess(self, z: Tensor, step: Tensor) -> Tensor:
-        squares, floor = self._squares(z), step * step + tiny(z) ** (4 / 3)
-        if spare(squares, floor) is not None:
-            return z * squares.clamp_min_(floor).rsqrt_().mul_(step)
-        return z * (((squares - floor).relu() + floor).rsqrt() * step)  # A maximum is slow to differentiate.
+        """The projection on the ball of radius `step`."""
+        if is_untracked(z) and is_untracked(step):
+            return z * self.inner(z, z).clamp_min_(_floor(step)).rsqrt_().mul_(step)
+        if needs_backward(z, step):
+            return _Projection.apply(self, z, step)[0]
+        return z * self.factors(z, step)[0]
 
-    def _squares(self, z: Tensor) -> Tensor:
-        return _squares(z).sum(-self.ndim - 1, keepdim=True) if self.joint else _squares(z)
+    def factors(self, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The projection's factor on z; and 1/|z| outside the ball, with 0 inside."""
+        floor = _floor(step)
+        surplus = (self.inner(z, z) - floor).relu_()  # A maximum is slow to differentiate.
+        inverse = (surplus + floor).rsqrt_()
+        return inverse * step, surplus.detach().sign().mul_(inverse)
+
+    def inner(self, z: Tensor, w: Tensor) -> Tensor:
+        return _inner(z, w).sum(-self.ndim - 1, keepdim=True) if self.joint else _inner(z, w)
+
+
+def _floor(step: Tensor) -> Tensor:
+    return step * step + tiny(step) ** (4 / 3)
+
+
+class _Projection(torch.autograd.Function):
+    """`_Lengths.excess`, whose derivative takes half the passes over memory that autograd's does."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(lengths: _Lengths, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factor, inverse = lengths.factors(z, step)
+        return z * factor, factor, inverse
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.lengths = inputs[0]
+        ctx.save_for_backward(*inputs[1:], *output[1:])
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor | None, *_: None) -> tuple[None, Tensor | None, Tensor | None]:
+        if cotangent is None:
+            return None, None, None
+        z, step, factor, inverse = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A second derivative needs their graph.
+            factor, inverse = ctx.lengths.factors(z, step)
+        radial = ctx.lengths.inner(cotangent, z) * inverse
+        tangential = torch.addcmul(cotangent, z, radial * inverse, value=-1)
+        return None, tangential.mul_(factor), radial.sum_to_size(step.shape)
 
 
 class _Ball(Shrinkage):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, is_plain, power, space
+from torchstls._tensors import Shape, constant, needs_backward, power, space
 from torchstls.operators.convolution import FourierPlan
 from torchstls.operators.frame import Frame
 from torchstls.operators.reflexive import reflexive_plan
@@ -82,7 +82,7 @@ class Gradient(Stencil):
         return self.added_to(x.new_zeros(()).expand(self.count, *x.shape), x, 1.0)
 
     def added_to(self, z: Tensor, x: Tensor, alpha: float) -> Tensor:
-        if _needs_backward(z, x):
+        if needs_backward(z, x):
             return _Differences.apply(self, z, x, alpha)
         result = torch.add(z, x, alpha=-alpha)
         for k, axis in enumerate(space(self.ndim)):
@@ -90,7 +90,7 @@ class Gradient(Stencil):
         return result
 
     def adjoint(self, z: Tensor) -> Tensor:
-        if _needs_backward(z):
+        if needs_backward(z):
             return _Divergence.apply(self, z)
         parts = z.unbind()
         result = parts[0].neg()
@@ -117,12 +117,6 @@ class Gradient(Stencil):
 
     def power(self, transform: Transform) -> Tensor:
         return transform.roughness(self.like)
-
-
-def _needs_backward(*tensors: Tensor) -> bool:
-    """Whether plain autograd records them. It would be slow to go back through each step in place."""
-    is_tracked = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    return is_tracked and all(map(is_plain, tensors))
 
 
 class _Differences(torch.autograd.Function):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstls._tensors import Shape, constant, is_free_to_read, is_untracked, space
 
-_ALIASING = 512
+_ALIASING = 256
 """Complex numbers that lie a multiple of this apart share a set of the CPU's cache."""
 
 
