@@ -40,6 +40,6 @@ class Calls(TorchDispatchMode):
         by_mask = name == "index" and any(
             index is not None and index.dtype == torch.bool for index in args[1]
         )
-        self.operators += 1
+        self.operators += name != "detach"  # It does no work, and its count varies with torch's version.
         self.reads += name in _READS or by_mask
         return function(*args, **kwargs or {})

@@ -80,6 +80,8 @@ def test_vmap_gives_each_sample_its_gradient(name):
 
 @TRACED
 def test_compile_makes_one_graph(name):
+    if name == "DeblurNet" and torch.__version__ < "2.14":
+        pytest.skip("an older compiler breaks the graph at copy.copy")
     model = network(name)
     if name == "ADMM":
         model[-1].solver.checkpoint = True

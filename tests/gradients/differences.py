@@ -49,7 +49,7 @@ def _random_sum(outputs):
 
 def _compare(value, leaves, directions, expected, tol):
     assert min(map(abs, expected.values())) > 1e-6, f"an input has no effect here: {expected}"
-    gradients = torch.autograd.grad(value, leaves)
+    gradients = dict(zip(leaves, torch.autograd.grad(value, list(leaves.values())), strict=True))
     slopes = {name: (gradients[name] * directions[name]).sum().item() for name in leaves}
     assert slopes == pytest.approx(expected, rel=tol, abs=1e-8), f"{slopes} are not {expected}"
     assert all(leaf.grad is None for leaf in leaves.values())

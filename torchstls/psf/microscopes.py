@@ -56,7 +56,7 @@ def widefield(
     given = Parameters(aberrations, na=na, wavelength=wavelength, index=index)
     na, wavelength, index = given.values
     focus = _Focus(given, shape, voxel, na, wavelength, index, given.terms, vectorial)
-    (y, x), weights, reach = pixel_nodes(given, shape[1:], focus.steps)
+    (y, x), weights, reach = pixel_nodes(given, shape[1:], focus.steps())
     return _finished(given, over_pixels(focus.intensity(y, x, reach), weights), len(size))
 
 
@@ -107,13 +107,12 @@ class _Focus(NamedTuple):
     terms: dict[int, Scalar]
     vectorial: bool
 
-    @property
     def steps(self) -> list[Scalar]:
         return [step * self.na / self.wavelength for step in self.voxel[1:]]
 
     def taps(self) -> tuple[list[Tensor], list[float]]:
         """The places of the taps along y and x, and how far they reach."""
-        given, axes = self.given, list(zip(self.shape[1:], self.steps, strict=True))
+        given, axes = self.given, list(zip(self.shape[1:], self.steps(), strict=True))
         places = [offsets(given.like, n) * given.tensor(step)[..., 0] for n, step in axes]
         return places, [n // 2 * given.pitch(step) for n, step in axes]
 

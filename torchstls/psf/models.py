@@ -84,7 +84,7 @@ def _squared_distance(
     """Each tap's squared distance from the centre in units of the widths, and the number of axes."""
     ndim = _dimension(ndim, size, width)
     widths = [check_weight(name, w, zero=False) for w in (width if isinstance(width, Sequence) else [width])]
-    widths *= ndim // len(widths)
+    widths = widths * (ndim // len(widths))
     turn, *scales = as_tensors(ndim, angle, *widths, *others)
     turned = isinstance(angle, Tensor) or angle != 0
     if turned and ndim == 1:
@@ -94,7 +94,7 @@ def _squared_distance(
     offsets = _offsets(size, widths, reach, turn)
     if turned:
         offsets[-2:] = _rotate(offsets[-2:], turn)
-    squares = [(offset / scale) ** 2 for offset, scale in zip(offsets, scales, strict=False)]
+    squares = [(offset / scale) ** 2 for offset, scale in zip(offsets, scales[:ndim], strict=True)]
     return sum(squares[1:], squares[0]), ndim
 
 

@@ -90,7 +90,7 @@ class _Spa(Iteration):
             tried = torch.maximum(self.relative(move, x), self.relative(x - previous, x))
         x, prediction = torch.where(accept, x, previous), torch.where(accept, trial.after, before)
         new = {"image": x, "ahead": x, "t": state["t"], "tried": tried}
-        new |= self.backtrack(state["backoff"], trial, trial.dual)
+        new.update(self.backtrack(state["backoff"], trial, trial.dual))
         if self.accelerated:
             goes_on = accept & (dot(move, x - previous, ndim) >= 0)
             new["t"], share = momentum(torch.where(goes_on, state["t"], 1.0))

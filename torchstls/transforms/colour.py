@@ -41,7 +41,7 @@ def principal_colours(palette: Tensor) -> tuple[Tensor, Tensor]:
     matrix = palette + 1e-3 * (usual * palette.new_tensor([1, 0.1, 0.03])) @ usual.mT
     axes: list[Tensor] = []
     for axis in usual.unbind(1)[:2]:
-        axis = axis.expand(len(palette), 3)
+        axis = axis.expand(palette.shape[0], 3)
         for _ in range(3):
             axis = (matrix @ axis[..., None])[..., 0] + 1e-4 * axis
             for known in axes:

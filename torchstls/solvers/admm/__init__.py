@@ -133,7 +133,7 @@ class _Alternation(Iteration):
             return smooth
         state = self.begin(self.image_step.guess())
         if self.correction is not None and self.shaping is not None:
-            state |= self.shaping.start(self.correction, state["correction"])
+            state.update(self.shaping.start(self.correction, state["correction"]))
         return {**state, **self.image_step.start(state["image"])}
 
     def step(self, state: State, search: bool = True) -> State:

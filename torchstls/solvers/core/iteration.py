@@ -31,10 +31,7 @@ class Trial(NamedTuple):
     """The predictions from y and from the new image."""
     overshoot: Tensor
     """How much the data term curved along the step, over what its length presumed."""
-
-    @property
-    def is_short(self) -> Tensor:
-        return self.overshoot <= 1.01
+    is_short: Tensor
 
 
 class Iteration(ABC):
@@ -120,7 +117,7 @@ class Iteration(ABC):
             else:
                 pull = fidelity.gradient(before + effect) - gradient
             overshoot = divide(dot(pull, effect, self.ndim), lipschitz * dot(move, move, self.ndim))
-        return Trial(x, dual, before, before + effect, overshoot)
+        return Trial(x, dual, before, before + effect, overshoot, overshoot <= 1.01)
 
     def backtrack(self, backoff: Tensor, trial: Trial, dual: Tensor) -> State:
         """The next factor on the Lipschitz constant, and the warm start, which scales with the step.

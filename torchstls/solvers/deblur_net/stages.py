@@ -141,7 +141,7 @@ class Stages:
         numbers = [self.colours // 3, 1 / (stage + 1), 1 / (stages - stage + 1), stage == stages]
         columns = [torch.ones_like(level), level.log(), sharpness.log() + 3, tilt, colour_noise]
         columns += [level.new_full((), float(number)) for number in numbers]
-        return torch.stack([column.expand_as(level) for column in columns], -1).view(len(level), -1)
+        return torch.stack([column.expand_as(level) for column in columns], -1).view(level.shape[0], -1)
 
     def pull(self, x: Tensor) -> Tensor:
         """The spectrum of Aᵀ(b - Ax) in opponent colours."""
