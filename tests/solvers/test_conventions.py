@@ -106,16 +106,19 @@ def test_a_solve_follows_the_device_the_type_and_an_update_of_the_psf(name, devi
     assert_close(solver(b, blur).image.cpu(), expected, atol=1e-4, rtol=0)
 
 
+FAKED = "cuda" if torch.backends.cuda.is_built() else "meta"  # A build for the CPU alone cannot fake CUDA.
+
+
 @pytest.fixture
 def fake_cuda():
     """Makes tensors that refuse to be read, or to meet a tensor that was made on the CPU."""
     with FakeTensorMode():
-        yield lambda *shape: torch.empty(shape, device="cuda")
+        yield lambda *shape: torch.empty(shape, device=FAKED)
 
 
 def assert_on_cuda(solution, *others):
     results = [*others, *(getattr(solution, field.name) for field in dataclasses.fields(solution))]
-    assert {result.device.type for result in results} == {"cuda"}
+    assert {result.device.type for result in results} == {FAKED}
 
 
 @pytest.mark.parametrize(

@@ -124,7 +124,7 @@ def _runs(n: int, lead: int, length: int, boundary: Boundary) -> Iterator[tuple[
         runs = (
             (0 if mirrored else n - lead, lead, mirrored),
             (0, n, False),
-            ((n - after) * mirrored, after, mirrored),
+            (n - after if mirrored else 0, after, mirrored),
         )
         yield from (run for run in runs if run[1] > 0)
         return
