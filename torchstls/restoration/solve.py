@@ -71,7 +71,9 @@ class Method:
         if selection.prior == "none":
             image, support = filled, values.new_ones(())
         else:
-            noise = stated_noise(piece.batch, settings, piece.samples, piece.window, pixels.deviation, values)
+            if (deviation := pixels.deviation) is not None:  # It is zero at missing pixels.
+                deviation = torch.where(deviation > 0, deviation, numbers.noise_sigma)
+            noise = stated_noise(piece.batch, settings, piece.samples, piece.window, deviation, values)
             usable = valid & ~kept if piece.rim is None else valid & ~kept & ~piece.rim
             image, support = self._solve(
                 filled, usable, (lower, upper), noise, piece.corner, numbers, selection
