@@ -108,30 +108,29 @@ class Estimation:
     def run(self) -> tuple[Numbers, list[Selection]]:
         psf, settings = self.given, self.settings
         white = usual_white(self.statistics.top).view(self.each)
-        never = torch.zeros_like(self.group.is_trusted)
         is_large = self.patches.x[0, 0, 0].numel() >= _FEWEST_PIXELS
 
         validation = self._validation(in_all=True)
-        encoding, terms = select.select_encoding(
-            validation, psf, white, settings.encodings[: 2 if is_large else 1]
-        )
+        encodings = settings.encodings[: 2 if is_large else 1]
+        encoding, best, no_blur = select.select_encoding(validation, psf, white, encodings)
+        names, prior, steps = self._prior(encoding, is_large)
+        best = best._replace(steps=steps)
+
         light, spectrum, fit = self._in_light(encoding)
         uncertainty = self._uncertainty(is_large)
-        selected = select.select_psf(
-            validation, psf, terms, encoding, spectrum, fit, uncertainty, self.may_redraw
-        )
-        is_unexplained = (
-            select.score_of_no_blur(validation, psf, encoding) < selected.score if is_large else never
-        )
-        names, prior, steps = self._prior(selected.psf, encoding, is_large)
-        of_edges = (prior == 0) & (names[0] == "edges")
+        for k, name in enumerate(names):
+            some = uncertainty._replace(may_change=uncertainty.may_change & (prior == k))
+            may_redraw = self.may_redraw and name not in SOURCES
+            best = select.select_psf(validation, best, encoding, name, spectrum, fit, some, may_redraw)
+        is_unexplained = (no_blur < best.held_out) & is_large
 
-        psf = self._with_taps_corrected(selected, light, uncertainty.may_change & of_edges)
+        of_edges = (prior == 0) & (names[0] not in SOURCES)
+        psf = self._with_taps_corrected(best, light, uncertainty.may_change & of_edges)
         if not surely(psf == self.given):
             fit = spectrum.fit(psf[:, None], fit, steps=4)
         contrast, error = spectrum.contrast(psf[:, None], fit)
-        error = torch.hypot(error, self._hidden_error(psf - selected.psf)).clamp(*_ERROR_RANGE)
-        return self._record(psf, encoding, contrast, error, names, prior, steps, is_unexplained)
+        error = torch.hypot(error, self._hidden_error(psf - best.psf)).clamp(*_ERROR_RANGE)
+        return self._record(psf, encoding, contrast, error, names, prior, best.steps, is_unexplained)
 
     def _with_stated_noise(self, found: Measurement) -> Measurement:
         group, patches = self.group, self.patches
@@ -194,22 +193,24 @@ class Estimation:
         is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
         return select.Uncertainty(may_change, is_measured, group.prepared.estimated)
 
-    def _prior(
-        self, psf: Tensor, encoding: Encoding, is_large: bool
-    ) -> tuple[tuple[str, ...], Tensor, Tensor]:
+    def _prior(self, encoding: Encoding, is_large: bool) -> tuple[tuple[str, ...], Tensor, Tensor]:
         """The priors that were proposed, the index of the best, and its number of steps."""
         asked, first = self.settings.prior_name, torch.zeros_like(self.group.is_trusted, dtype=torch.long)
+        is_picture = self.ndim == 2 and min(self.group.batch.size) >= _SMALLEST_PICTURE
+        usual = asked if asked != "auto" else "learned" if is_picture else "tv"
         if asked not in SOURCES and not (asked == "auto" and is_large):
-            return ("edges",), first, first
+            return (usual,), first, first
         skewness = self.patches.skewness()
         is_open = (skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
         if not is_open.any():
-            return ("edges",), first, first
-        names = ("edges", *_SOURCES[self.ndim]) if asked == "auto" else (asked,)
-        best, steps, _ = select.select_prior(self._validation(in_all=False), psf, encoding, names, skewness)
-        return names, best * is_open, steps.long()
+            return (usual,), first, first
+        names = (usual, *_SOURCES[self.ndim]) if asked == "auto" else (usual,)
+        best, steps = select.select_prior(
+            self._validation(in_all=False), self.given, encoding, names, skewness
+        )
+        return names, best * is_open, steps
 
-    def _with_taps_corrected(self, selected: select.SelectedPsf, light: Tensor, may_change: Tensor) -> Tensor:
+    def _with_taps_corrected(self, selected: select.Best, light: Tensor, may_change: Tensor) -> Tensor:
         """By as much as they are in doubt. The method needs edges."""
         psf, prepared, each = selected.psf, self.group.prepared, self.each[:-1]
         all_noise = prepared.residual_noise * math.sqrt(math.prod(self.group.size))
@@ -299,17 +300,10 @@ class Estimation:
         selections = []
         for k, row in enumerate(torch.stack([x.flatten().long() for x in columns], 1).tolist()):  # One read.
             index, count, is_srgb, grown, unexplained, trusted, *rest = row
-            name = self._for_edges if names[index] == "edges" else names[index]
-            name = self._reported(k, name, trusted) if unexplained else name
+            name = self._reported(k, names[index], trusted) if unexplained else names[index]
             size = tuple(psf.shape[1:]) if grown else group.size
             selections.append(Selection(name, "srgb" if is_srgb else "linear", size, count, *map(bool, rest)))
         return numbers, selections
-
-    @property
-    def _for_edges(self) -> str:
-        asked = self.settings.prior_name
-        is_picture = self.ndim == 2 and min(self.group.batch.size) >= _SMALLEST_PICTURE
-        return "learned" if asked == "learned" or (asked == "auto" and is_picture) else "tv"
 
     def _reported(self, k: int, prior: str, is_trusted: bool) -> str:
         """Warn that "no blur" won, and give the prior that then holds."""

@@ -6,7 +6,7 @@ SPECTRUM = 0.3
 """The weight of the log misfit of the image's spectrum."""
 SKEWNESS = 0.03
 """What a prior for sources is let off for each unit by which the image's detail is skewed, up to `MOST_SKEWNESS`."""
-MOST_SKEWNESS = 4.0
+MOST_SKEWNESS = 20.0
 
 PENALTIES = {
     # The encoding
@@ -23,9 +23,10 @@ PENALTIES = {
     # Added for another size or form of a PSF that was measured, and for sharpening one that is no estimate
     "measured": 0.15,
     # The prior
-    "edges": 0.0,
-    "points": 0.08,
-    "emission": 0.08,
-    "sharp emission": 0.15,
-    "absorption": 0.0,
+    "learned": 0.0,
+    "tv": 0.28,
+    "points": 0.2,
+    "emission": 0.25,
+    "sharp emission": 0.33,
+    "absorption": 0.25,
 }

@@ -6,6 +6,7 @@ All candidates are solved as one batch, along a first axis, on the most detailed
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,13 +17,15 @@ from torchstls._tensors import Shape, constant, space
 from torchstls.calibration.measure.noise import Measurement
 from torchstls.calibration.measure.patches import busiest, window_of
 from torchstls.calibration.measure.sample import Patches
-from torchstls.calibration.priors import Sources, TotalVariation
+from torchstls.calibration.penalties import PENALTIES
+from torchstls.calibration.priors import SOURCES, Sources, TotalVariation
 from torchstls.calibration.task import Task, Units
 from torchstls.noise.rescaled import Unwrapped
 from torchstls.operators.varying import Field
 from torchstls.solvers.core.levels import gradients
 from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.padding import extend
+from torchstls.transforms.pyramid import softened
 
 _SHARE, _BLOCK = 0.12, 2
 """So much is held out, in blocks of this side, since correlated noise can be predicted from the next pixel."""
@@ -32,6 +35,8 @@ _RESOLUTION = 0.02
 """An error below this share of the contrast is no error, even in noiseless data."""
 _ENOUGH, _MOST_FOLDS = 8000, 6
 """A small image is tried under several masks, until about this many pixels have taken part."""
+_TV_STEPS = 10
+"""They rank encodings and PSFs as well as 30 do."""
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
 """Of Richardson-Lucy, by the number of axes. A step costs more with each, and the last steps gain little."""
 
@@ -41,6 +46,27 @@ class Terms(NamedTuple):
 
     held_out: Tensor
     sparsity: Tensor
+    """Zero under a prior for sources, whose image is as rough as its last step happens to leave it."""
+    steps: Tensor
+    """Of Richardson-Lucy, which stops at the step that predicts best."""
+
+    def chosen(self, index: Tensor) -> "Terms":
+        return Terms(*(chosen(term, index)[None] for term in self))
+
+    @staticmethod
+    def cat(pieces: Sequence["Terms"]) -> "Terms":
+        return Terms(*map(torch.cat, zip(*pieces, strict=True)))
+
+
+def chosen(candidates: Tensor, index: Tensor) -> Tensor:
+    """For each sample, its own entry along the first axis."""
+    return candidates.take_along_dim(index.view(1, -1, *[1] * (candidates.ndim - 2)), 0)[0]
+
+
+def scores(kinds: Sequence[str], terms: Terms, sparsity: float) -> Tensor:
+    """(candidates, samples), for candidates of these kinds in the table of penalties."""
+    table = torch.stack([terms.held_out.new_full((1,), PENALTIES[kind]) for kind in kinds])
+    return terms.held_out + sparsity * terms.sparsity + table
 
 
 class CrossValidation:
@@ -66,20 +92,26 @@ class CrossValidation:
         self.usable, self.held_out = usable.expand(-1, *hidden.shape), usable & hidden
         self.contrast = found.contrast[:, :1]
         self.noise = found.noise.map(lambda x: x[:, :1]).plus_white(_RESOLUTION * self.contrast)
+        self.deviation = self.noise.deviation_at(softened(values.mean(1, keepdim=True), ndim, 2))
 
-    def by_edges(self, psfs: Tensor, encoding: Encoding, steps: int, varies: bool = True) -> Terms:
-        """Under total variation, for PSFs (candidates, samples, *size); or under the grid, if the PSF `varies`."""
-        task, units = self._task(psfs, encoding, self.field if varies else None)
+    def terms(self, psfs: Tensor, encoding: Encoding, prior: str = "tv", *, settled: bool = False) -> Terms:
+        """For PSFs (candidates, samples, *size). Total variation stands in for the network.
+
+        To be compared with another prior, it must have `settled`.
+        """
+        task, units = self._task(psfs, encoding)
+        if prior in SOURCES:
+            solution = Sources(prior, _MOST_STEPS[self.ndim]).run(task, held_out=self.held_out)
+            held_out = self._held_out(task, units, solution.image)
+            return Terms(held_out, torch.zeros_like(held_out), solution.iterations)
         task = replace(task, valid=self.usable & ~self.held_out)
-        return self._terms(task, units, TotalVariation(steps).solve(task))
+        x = TotalVariation(_TV_STEPS * (3 if settled else 1)).solve(task)
+        held_out = self._held_out(task, units, x)
+        return Terms(held_out, self._sparsity(task, units, x), torch.zeros_like(held_out, dtype=torch.long))
 
-    def by_sources(self, psf: Tensor, encoding: Encoding, name: str) -> tuple[Terms, Tensor]:
-        """At the step of Richardson-Lucy that predicts best; and that step."""
-        task, units = self._task(psf[None], encoding, self.field)
-        solution = Sources(name, _MOST_STEPS[self.ndim]).run(task, held_out=self.held_out)
-        return self._terms(task, units, solution.image), solution.iterations[0]
-
-    def _task(self, psfs: Tensor, encoding: Encoding, field: Field | None) -> tuple[Task, Units]:
+    def _task(self, psfs: Tensor, encoding: Encoding) -> tuple[Task, Units]:
+        """A grid takes the place of any PSF but that of one tap."""
+        field = self.field if psfs[0, 0].numel() > 1 else None
         values = self.values
         if values.shape[1] > 1:  # It is light that adds up.
             values = encoding.encoded(encoding.decoded(values).mean(-self.ndim - 1, keepdim=True))
@@ -92,14 +124,16 @@ class CrossValidation:
             data, self.usable, psfs[:, :, None], self.ndim, self.boundary, noise, sigma, field=field
         ), units
 
-    def _terms(self, task: Task, units: Units, x: Tensor) -> Terms:
-        axes = space(self.ndim + 1)
-        squares = ((task.plan.apply(x) - task.data) / task.deviation).square_()
-        losses = squares.div_(_TAIL).log1p_().mul_(self.held_out).sum(axes)
+    def _held_out(self, task: Task, units: Units, x: Tensor) -> Tensor:
+        """In the image's own units, which are the same under each encoding."""
+        errors = units.of_image(task.plan.apply(x)) - units.of_image(task.data)
+        losses = errors.div_(self.deviation).square_().div_(_TAIL).log1p_().mul_(self.held_out)
+        return (losses.sum(space(self.ndim + 1)) + 1e-3).log().nan_to_num(math.inf, math.inf)
+
+    def _sparsity(self, task: Task, units: Units, x: Tensor) -> Tensor:
         image = units.of_image(task.in_frame(x)) / self.contrast
         edges = gradients(image, self.ndim).square_().sum(0).sqrt_()
-        terms = (losses + 1e-3).log(), edges.add_(task.sigma).log_().mean(axes)
-        return Terms(*(term.nan_to_num(math.inf, math.inf) for term in terms))
+        return edges.add_(task.sigma).log_().mean(space(self.ndim + 1)).nan_to_num(0, 0, 0)
 
 
 @constant

@@ -1,4 +1,4 @@
-"""Choose the encoding, then the PSF, and then the prior, each by the least score."""
+"""Choose the encoding, then the prior, and then the PSF, each by the least score."""
 
 from typing import NamedTuple
 
@@ -8,18 +8,16 @@ from torch import Tensor
 from torchstls._tensors import surely
 from torchstls.calibration import penalties
 from torchstls.calibration.measure.spectrum import Fit, Spectrum
+from torchstls.calibration.priors import SOURCES
 from torchstls.calibration.propose import LADDER, SIZE_STEP, propose
-from torchstls.calibration.score import CrossValidation, Terms
+from torchstls.calibration.score import CrossValidation, Terms, chosen, scores
 from torchstls.psf.geometry import rescaled
 from torchstls.psf.support import resized
 from torchstls.transforms.encoding import Encoding
 
-_STEPS = 10
-"""Of total variation. They rank candidates as well as 30 do."""
-_SETTLED = 30
-"""What it needs before it can be compared with another prior."""
 _MOST_ROUNDS = 3
 """If the narrowest PSF wins, others are proposed from that one."""
+_GIVEN, _SOFT = LADDER.index("given"), LADDER.index("soft scene")
 
 
 class Uncertainty(NamedTuple):
@@ -32,108 +30,98 @@ class Uncertainty(NamedTuple):
     """It looks like a blind estimate, and those are mostly too soft."""
 
 
-class SelectedPsf(NamedTuple):
+class Best(NamedTuple):
+    """For each sample, the best candidate so far."""
+
     psf: Tensor
-    score: Tensor
+    held_out: Tensor
+    steps: Tensor
     was_sharpened: Tensor
 
-
-def scores(kinds: tuple[str, ...], terms: Terms, others: Tensor | float = 0.0) -> Tensor:
-    """(candidates, samples). `others` is the part of the score that is neither the solve's nor the table's."""
-    table = torch.stack([terms.held_out.new_full((1,), penalties.PENALTIES[kind]) for kind in kinds])
-    return terms.held_out + penalties.SPARSITY * terms.sparsity + table + others
+    def where(self, condition: Tensor, other: "Best") -> "Best":
+        pairs = zip(self, other, strict=True)
+        return Best(*(x.where(condition.view(-1, *[1] * (x.ndim - 1)), y) for x, y in pairs))
 
 
 def select_encoding(
     validation: CrossValidation, psf: Tensor, white: Tensor, names: tuple[str, ...]
-) -> tuple[Encoding, Terms]:
-    """Under the given PSF, whose terms come back too."""
-    is_srgb = torch.stack([torch.full_like(white, name == "srgb", dtype=torch.bool) for name in names])
-    terms = validation.by_edges(psf[None], Encoding(white, is_srgb), _STEPS)
-    terms = Terms(*(term.expand(len(names), -1) for term in terms))
-    best = scores(names, terms).argmin(0)
-    return Encoding(white, _chosen(is_srgb, best)), Terms(*(_chosen(term, best)[None] for term in terms))
-
-
-def score_of_no_blur(validation: CrossValidation, psf: Tensor, encoding: Encoding) -> Tensor:
-    impulse = resized(psf.new_ones(1, len(psf), *[1] * (psf.ndim - 1)), (1,) * (psf.ndim - 1))
-    return scores(("no blur",), validation.by_edges(impulse, encoding, _STEPS, varies=False))[0]
-
-
-def select_psf(
-    validation: CrossValidation,
-    psf: Tensor,
-    given: Terms,
-    encoding: Encoding,
-    spectrum: Spectrum,
-    fit: Fit,
-    uncertainty: Uncertainty,
-    may_redraw: bool,
-) -> SelectedPsf:
-    """`given` are the terms of `psf`, under which the `spectrum` has this `fit`."""
-    selected = SelectedPsf(psf, scores(("given",), given)[0], torch.zeros_like(uncertainty.may_change))
-    is_open, each, at = uncertainty.may_change, (-1, *[1] * (psf.ndim - 1)), LADDER.index("given")
-    for _ in range(_MOST_ROUNDS):
-        if not is_open.any():
-            break
-        kinds, psfs = propose(selected.psf, spectrum, fit, may_redraw)
-        others = validation.by_edges(torch.cat([psfs[:at], psfs[at + 1 :]]), encoding, _STEPS)
-        terms = Terms(*(torch.cat([x[:at], own, x[at:]]) for x, own in zip(others, given, strict=True)))
-        fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
-        misfit = penalties.SPECTRUM * (fits.misfit / fits.misfit[:, at, None]).log().T
-        total = scores(kinds, terms, misfit + _for_measurements(kinds, uncertainty, psf))
-        best = total.argmin(0).where(is_open, at)
-
-        on_ladder = (best < len(LADDER) - 1) & (best != at)
-        ladder = (terms.held_out + penalties.SPARSITY * terms.sparsity + misfit)[: len(LADDER)]
-        result = _chosen(psfs, best.where(best != LADDER.index("soft scene"), at))
-        if not surely(~on_ladder):
-            refined = rescaled(selected.psf, SIZE_STEP * (_vertex(ladder, best) - at)[None])[0]
-            result = refined.where(on_ladder.view(each), result)
-        is_sharpened = best > len(LADDER)
-        score = torch.minimum(selected.score, _chosen(total, best))
-        selected = SelectedPsf(result, score, selected.was_sharpened | is_sharpened)
-        given, fit, is_open = Terms(*(_chosen(x, best)[None] for x in terms)), fits.chosen(best), best == 0
-    return selected
+) -> tuple[Encoding, Best, Tensor]:
+    """Under the given PSF. The last result is the score that any blur must beat: that of none."""
+    flags = [torch.full_like(white, name == "srgb", dtype=torch.bool) for name in names]
+    impulse = psf.new_ones(1, len(psf), *[1] * (psf.ndim - 1))
+    if validation.field is None:
+        psfs = torch.cat([resized(impulse, tuple(psf.shape[1:])), *[psf[None]] * len(names)])
+        terms = validation.terms(psfs, Encoding(white, torch.stack([flags[0], *flags])))
+    else:
+        pairs = zip([impulse, *[psf[None]] * len(names)], [flags[0], *flags], strict=True)
+        terms = Terms.cat([validation.terms(one, Encoding(white, flag)) for one, flag in pairs])
+    no_blur = scores(("no blur", *names), terms, 0.0)[0]
+    best = scores(("no blur", *names), terms, penalties.SPARSITY)[1:].argmin(0)
+    held_out, _, steps = terms.chosen(best + 1)
+    encoding = Encoding(white, chosen(torch.stack(flags), best))
+    return encoding, Best(psf, held_out[0], steps[0], torch.zeros_like(best, dtype=torch.bool)), no_blur
 
 
 def select_prior(
     validation: CrossValidation, psf: Tensor, encoding: Encoding, names: tuple[str, ...], skewness: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Among "edges" and priors for sources: the index of the best, its number of steps, and its score."""
-    terms, steps = [], []
-    for name in names:
-        if name == "edges":
-            found, count = validation.by_edges(psf[None], encoding, _SETTLED), torch.zeros_like(skewness)
-        else:
-            found, count = validation.by_sources(psf, encoding, name)
-        terms.append(found)
-        steps.append(count.to(skewness))
-    signs = torch.stack(
-        [skewness.new_full((1,), {"edges": 0, "absorption": -1}.get(name, 1)) for name in names]
-    )
-    bonus = penalties.SKEWNESS * (signs * skewness).clamp(-penalties.MOST_SKEWNESS, penalties.MOST_SKEWNESS)
-    total = scores(names, Terms(*map(torch.cat, zip(*terms, strict=True))), -bonus)
-    score, best = total.min(0)
-    return best, _chosen(torch.stack(steps), best), score
+) -> tuple[Tensor, Tensor]:
+    """The index of the best among `names`, and its number of steps."""
+    terms = Terms.cat([validation.terms(psf[None], encoding, name, settled=True) for name in names])
+    signs = [-1 if name == "absorption" else int(name in SOURCES) for name in names]
+    skewness = skewness.clamp(-penalties.MOST_SKEWNESS, penalties.MOST_SKEWNESS)
+    bonus = penalties.SKEWNESS * torch.stack([sign * skewness for sign in signs])
+    best = (scores(names, terms, 0.0) - bonus).argmin(0)
+    return best, chosen(terms.steps, best)
 
 
-def _for_measurements(kinds: tuple[str, ...], uncertainty: Uncertainty, like: Tensor) -> Tensor:
-    never = torch.zeros_like(uncertainty.is_measured)
-    flags = {"given": never, "sharpened": ~uncertainty.is_estimate}
-    return penalties.PENALTIES["measured"] * torch.stack(
-        [flags.get(kind, uncertainty.is_measured) for kind in kinds]
-    ).to(like)
+def select_psf(
+    validation: CrossValidation,
+    best: Best,
+    encoding: Encoding,
+    prior: str,
+    spectrum: Spectrum,
+    fit: Fit,
+    uncertainty: Uncertainty,
+    may_redraw: bool,
+) -> Best:
+    """Under one prior, for the samples whose PSF may change. The `spectrum` has this `fit` under the `best` PSF."""
+    is_open = uncertainty.may_change
+    for _ in range(_MOST_ROUNDS):
+        if not is_open.any():
+            break
+        kinds, psfs = propose(best.psf, spectrum, fit, may_redraw)
+        terms = validation.terms(psfs, encoding, prior)
+        fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
+        terms = terms._replace(
+            held_out=terms.held_out
+            + penalties.SPECTRUM * (fits.misfit / fits.misfit[:, _GIVEN, None]).log().T
+        )
+        index = (
+            scores(kinds, terms, penalties.SPARSITY) + _surcharges(kinds, uncertainty, prior, psfs)
+        ).argmin(0)
+
+        psf = chosen(psfs, index.masked_fill(index == _SOFT, _GIVEN))
+        if not surely(~(is_resized := (index < _SOFT) & (index != _GIVEN))):
+            place = _vertex(scores(["given"] * len(kinds), terms, penalties.SPARSITY)[: len(LADDER)], index)
+            finer = rescaled(best.psf, SIZE_STEP * (place - _GIVEN)[None])[0]
+            psf = finer.where(is_resized.view(-1, *[1] * (psf.ndim - 1)), psf)
+        held_out = torch.minimum(best.held_out, chosen(terms.held_out, index))
+        steps = chosen(terms.steps, index.masked_fill(index == _SOFT, _GIVEN))
+        best = Best(psf, held_out, steps, index > len(LADDER)).where(is_open, best)
+        fit, is_open = fits.chosen(index), is_open & (index == 0)
+    return best
 
 
-def _chosen(candidates: Tensor, index: Tensor) -> Tensor:
-    """For each sample, its own entry along the first axis."""
-    return candidates.take_along_dim(index.view(1, -1, *[1] * (candidates.ndim - 2)), 0)[0]
+def _surcharges(kinds: tuple[str, ...], uncertainty: Uncertainty, prior: str, like: Tensor) -> Tensor:
+    """(candidates, samples): the penalties that depend on the PSF or the prior."""
+    flags = {"given": torch.zeros_like(uncertainty.is_measured), "sharpened": ~uncertainty.is_estimate}
+    is_unlikely = torch.stack([flags.get(kind, uncertainty.is_measured) for kind in kinds]).to(like)
+    return penalties.PENALTIES["measured"] * is_unlikely
 
 
 def _vertex(values: Tensor, index: Tensor) -> Tensor:
     """Where the parabola through the values about `index` is least, within half a step of it."""
     middle = index.clamp(1, len(values) - 2)
-    before, here, after = (_chosen(values, middle + step) for step in (-1, 0, 1))
+    before, here, after = (chosen(values, middle + step) for step in (-1, 0, 1))
     offset = (before - after) / (2 * (before - 2 * here + after).clamp_min(1e-6))
     return (middle + offset.nan_to_num(0)).clamp(index - 0.5, index + 0.5)
