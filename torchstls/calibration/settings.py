@@ -38,6 +38,7 @@ class Settings:
     psf_size: int | None = None
     psf_grid: bool = False
     encoding: EncodingName = "auto"
+    views: bool = False
 
     @staticmethod
     def of(arguments: dict[str, Any]) -> "Settings":
@@ -62,6 +63,8 @@ class Settings:
             raise ValueError(
                 "psf_grid needs ndim=2, and one measurement of each PSF: average any frames first"
             )
+        if self.views and (self.psf_grid or self.psf_frames):
+            raise ValueError("with views=True the PSF's first axis is the views; leave out psf_grid and psf_frames")
         if not isinstance(self.prior, nn.Module):
             check_choice("a prior that is not a module", self.prior, get_args(Prior))
         if self.prior == "learned" and self.ndim != 2:

@@ -19,7 +19,7 @@ from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
 
-_BLURS: dict[str, Callable[..., Blur]] = {
+BLURS: dict[str, Callable[..., Blur]] = {
     "unknown": ValidBlur,
     "periodic": PeriodicBlur,
     "reflexive": ReflexiveBlur,
@@ -84,7 +84,7 @@ class Task:
     @cached_property
     def blur(self) -> Operator:
         if self.field is None:
-            return _BLURS[self.boundary](self.psf, ndim=self.ndim)
+            return BLURS[self.boundary](self.psf, ndim=self.ndim)
         return self.field.map(lambda x: x[:, None]).blur(self.boundary, _GRID_ERROR)
 
     @cached_property

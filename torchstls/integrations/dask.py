@@ -139,6 +139,8 @@ class _Job:
         image: Any, psf: Any, mask: Any, settings: Settings, device: torch.device
     ) -> tuple["_Job", list[da.Array]]:
         """Whatever is wrong with the arguments' shapes is raised here."""
+        if settings.views:
+            raise ValueError("views=True needs all the views in memory; use ts.restore")
         ndim, (pixels, stated_mask, deviation) = settings.ndim, unpack(image)
         pixels, masks = as_lazy(pixels), [as_lazy(x) for x in (mask, stated_mask) if x is not None]
         if pixels.ndim < ndim or not pixels.size > 0:

@@ -35,6 +35,7 @@ def restore(
     psf_size: int | None = None,
     psf_grid: bool = False,
     encoding: EncodingName = "auto",
+    views: bool = False,
 ) -> Restoration:
     """Deblur `image` from a rough `psf`, estimating whatever is None. For gradients, use a `Restorer`.
 
@@ -69,6 +70,8 @@ def restore(
         encoding: "linear" if the values are proportional to light, or "srgb", as most photographs are. The blur
             is undone in linear light, and the result is encoded as the image was. "auto" chooses for pictures,
             and is linear for signals, stacks and a stated noise model.
+        views: The first axis of the image and of the PSF holds views of one scene, each with its own PSF and
+            noise. One image comes out, in register with the first view.
 
     >>> sharp = torch.rand(24, 24).kron(torch.ones(5, 5))
     >>> blurred = ts.ReflexiveBlur(ts.psf.disk(3.0))(sharp) + 0.01 * torch.randn(120, 120)

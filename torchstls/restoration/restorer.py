@@ -19,7 +19,7 @@ from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior
 from torchstls.noise import Gaussian, NoiseModel
 from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
-from torchstls.restoration import tiles
+from torchstls.restoration import tiles, views
 from torchstls.restoration.solve import Method, Piece, Restored, kind_of
 from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.deblur_net import DeblurNet
@@ -94,6 +94,7 @@ class Restorer(nn.Module):
         psf_size: int | None = None,
         psf_grid: bool = False,
         encoding: EncodingName = "auto",
+        views: bool = False,
     ) -> None:
         super().__init__()
         self.settings = Settings.of(locals())
@@ -107,6 +108,9 @@ class Restorer(nn.Module):
     def calibrate(self, image: Any, psf: Any = None, *, mask: Any = None) -> Calibration:
         """Estimate the noise, correct the PSF, and choose the prior and its strength. No gradient flows."""
         self._check_device(image)
+        if self.settings.views:
+            each, image, psf, mask = views.as_batch(self, image, psf, mask)
+            return each.calibrate(image, psf, mask=mask)
         return calibrate(image, psf, mask, self.settings, self.network)
 
     def forward(self, image: Any, psf: Any = None, *, mask: Any = None) -> Restoration:
@@ -115,7 +119,8 @@ class Restorer(nn.Module):
         restore = torch.compiler.disable(self._restore) if torch.compiler.is_compiling() else self._restore
         return restore(image, psf, mask)
 
-    def _restore(self, image: Any, psf: Any, mask: Any) -> Restoration:
+    def _prepared(self, image: Any, psf: Any, mask: Any) -> tuple[Batch, Calibration]:
+        """The batch, and a calibration for each of its samples in which all that is stated has taken effect."""
         self._check_device(image)
         settings = self.settings
         found = (
@@ -128,7 +133,13 @@ class Restorer(nn.Module):
                 found, _estimates=Numbers(*(x.clone() if x.is_inference() else x for x in found._estimates))
             )
         with no_autocast(found._estimates.psf):
-            found = with_weight(with_noise(found, batch, settings), batch, settings)
+            return batch, with_weight(with_noise(found, batch, settings), batch, settings)
+
+    def _restore(self, image: Any, psf: Any, mask: Any) -> Restoration:
+        if (settings := self.settings).views:
+            return views.restore(self, image, psf, mask)
+        batch, found = self._prepared(image, psf, mask)
+        with no_autocast(found._estimates.psf):
             restored = self.solve(batch, found._estimates, found._choices)
 
         model = settings.noise if isinstance(settings.noise, nn.Module) else found.noise_model
