@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 
@@ -68,3 +70,29 @@ def test_a_symmetry_is_used_only_if_the_psf_has_it():
     assert error(round_one) < 0.7 * error(round_one.roll((1, 2), (0, 1)))
     assert error(ts.psf.gaussian((2.3, 1.7), 21, angle=20.0)) < 0.012
     assert error(hook(21)) < 0.012
+
+
+def test_a_pulse_with_next_to_no_sum_is_refused():
+    time = torch.linspace(-4, 4, 33)
+    pulse = (1 - time**2) * torch.exp(-(time**2) / 2)
+    for taps in (pulse, 1e6 * pulse, pulse + 0.002 * torch.randn(33)):
+        with pytest.raises(ValueError, match=r"use a solver.*the sum is"):
+            ts.psf.clean(taps, ndim=1)
+
+
+@pytest.mark.parametrize(
+    "dark", [torch.zeros, torch.randn, torch.rand, lambda *size: 100 + torch.randn(size).relu()]
+)
+def test_a_dark_channel_is_refused_by_name(dark):
+    star = 300 * ts.psf.gaussian(1.5, 21) / ts.psf.gaussian(1.5, 21).max() + torch.randn(21, 21)
+    with pytest.raises(ValueError, match="no light in channel 2"):
+        ts.psf.clean(torch.stack([star, star / 100, dark(21, 21)]))
+
+
+def test_only_unlike_frames_draw_a_warning():
+    stars = torch.stack([ts.psf.gaussian(sigma, 25) for sigma in (1.5, 2.0, 1.2)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ts.psf.clean(stars + 0.003 * torch.randn_like(stars), frames=True)
+    with pytest.warns(UserWarning, match="views=True"):
+        ts.psf.clean(torch.stack([ts.psf.motion(11.0, angle, 15) for angle in (0.0, 60.0)]), frames=True)

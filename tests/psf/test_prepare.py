@@ -6,10 +6,13 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstls as ts
+from benchmarks import measured_psfs
+from torchstls import _tensors
 from torchstls.psf.cleanup import as_psf
 from torchstls.psf.moments import moments
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.smoothing import smooth
+from torchstls.psf.statistics import median_along
 
 
 def one(raw, noise=None, recenter=False):
@@ -64,7 +67,9 @@ class Counter(TorchDispatchMode):
 
 
 @pytest.mark.parametrize(("noise", "recenter"), [(None, False), (torch.tensor([0, 1e-3] * 4), True)])
-def test_a_batch_is_its_members_one_by_one_at_the_cost_of_one(noise, recenter, device):
+def test_a_batch_is_its_members_one_by_one_at_the_cost_of_one(noise, recenter, device, monkeypatch):
+    on_host = _tensors.on_host
+    monkeypatch.setattr(_tensors, "on_host", lambda x: False)  # Then no work is skipped.
     raw, noise = mixed_bag().to(device), None if noise is None else noise.to(device)
     prepare(raw, noise, recenter)
     with Counter() as counter:
@@ -77,6 +82,9 @@ def test_a_batch_is_its_members_one_by_one_at_the_cost_of_one(noise, recenter, d
             single = prepare(*member, recenter)
         torch.testing.assert_close(list(single), [field[k : k + 1] for field in batch])
         assert alone.calls == counter.calls
+        with monkeypatch.context() as patch:
+            patch.setattr(_tensors, "on_host", on_host)
+            torch.testing.assert_close(prepare(*member, recenter), single)
 
 
 @pytest.mark.parametrize(
@@ -223,3 +231,49 @@ def test_measured_shakes_are_exact_and_in_place(data):
         found = one(psf)
         torch.testing.assert_close(found.psf, psf / psf.sum())
         assert not found.off_centre
+
+
+def test_clean_up_does_not_spoil_random_measurements():
+    for seed in range(5000, 5056):
+        drawn = measured_psfs.draw(seed)
+        raw, clean = (
+            measured_psfs.score(x, drawn.true) for x in (drawn.raw, measured_psfs.cleaned(drawn.raw))
+        )
+        assert clean[0] > raw[0] - 0.1, (seed, drawn.kind, drawn.fault)
+
+
+TAPS = torch.arange(-25.0, 26)
+
+
+@pytest.mark.parametrize(
+    "true",
+    [
+        ts.psf.airy(3.5, 19, obscuration=0.33),
+        ts.psf.moffat(2.0, 1.5, 49),
+        torch.sinc(TAPS / 9),
+        torch.exp(-(TAPS**2) / 8) + 0.3 * torch.exp(-((TAPS - 11) ** 2) / 8),
+    ],
+    ids=["rings", "halo", "negative lobes", "doublet"],
+)
+def test_a_good_measurement_keeps_its_faint_parts(true):
+    assert error(one(measured(true, 1000, sky=0)).psf, true / true.sum()) < 0.015
+
+
+def test_an_exact_psf_loses_its_pedestal():
+    true = ts.psf.disk(3.0, 21)
+    assert error(one(true + 0.01).psf, true) < 1e-5
+
+
+def test_operator_calls_stay_few():
+    bell = ts.psf.gaussian(1.5, 25)
+    for raw, most in ((bell, 210), (shake(), 300), (measured(bell, 50, sky=0), 1000)):
+        prepare(raw[None], None, False)
+        with Counter() as counter:
+            prepare(raw[None], None, False)
+        assert counter.calls <= most
+
+
+def test_medians_agree_with_torch():
+    x = torch.rand(6, 9).masked_fill(torch.rand(6, 9) < torch.linspace(0, 1, 6)[:, None], torch.nan)
+    for axis in (0, 1):
+        torch.testing.assert_close(median_along(x, axis), x.nanmedian(axis).values, equal_nan=True)

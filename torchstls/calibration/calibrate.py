@@ -18,7 +18,7 @@ from torchstls.calibration.settings import Settings
 from torchstls.calibration.stated import batch_of, stated_high
 from torchstls.operators.varying import equivalent
 from torchstls.psf.centring import moved
-from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE, as_psf
+from torchstls.psf.cleanup import as_psf, fault_of
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.resampling import resample
 from torchstls.psf.support import resized
@@ -110,7 +110,7 @@ def _prepared_grid(raw: Tensor, noise: Tensor | None, recenter: bool) -> tuple[P
     flat = prepare(raw.flatten(0, 2), None if noise is None else noise.repeat_interleave(count), recenter)
     cells = Prepared(*(x.unflatten(0, (-1, count)) for x in flat))
     # How the PSFs lie to each other is part of the blur, so they all move alike.
-    shift = cells.shift.median(1).values
+    shift = cells.shift.sort(1).values[:, (count - 1) // 2]
     back = shift[:, None] - cells.shift
     grid, middle = (
         moved(flat.psf, back.flatten(0, 1)).view_as(raw),
@@ -143,15 +143,14 @@ def _groups(
     flags = [
         census.finite,
         census.any_seen,
-        raw.isfinite().flatten(1).all(1),
         prepared.lit,
         prepared.off_centre,
     ]
     rows = torch.cat([torch.stack(flags, 1), prepared.extent, prepared.offset.round().long()], 1).tolist()
     by_size, warned = defaultdict(list), set()
-    for k, (finite, any_seen, taps_finite, lit, off_centre, *numbers) in enumerate(rows):
+    for k, (finite, any_seen, lit, off_centre, *numbers) in enumerate(rows):
         if not lit:
-            raise ValueError(NO_LIGHT if taps_finite else NOT_FINITE)
+            raise ValueError(fault_of(raw[k]))
         _check_images(finite, any_seen)
         if off_centre and (offset := tuple(numbers[ndim:])) not in warned:
             warned.add(offset)

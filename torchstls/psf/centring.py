@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchstls._tensors import constant, space, tiny
-from torchstls.psf.moments import BRIGHT, SPECK, above, bright, moments, offsets, places
+from torchstls._tensors import constant, space, surely, tiny
+from torchstls.psf.moments import BRIGHT, SPECK, above, bright, centroid, offsets, places
 from torchstls.psf.smoothing import smooth
-from torchstls.psf.statistics import least, median, peak, summed
+from torchstls.psf.statistics import median, peak, summed
 
 _WRAPPED = 2
 """In FFT order the first rows and the corners have at least this many times the light of the middle ones."""
@@ -41,7 +41,7 @@ def moved(psf: Tensor, shift: Tensor) -> Tensor:
 
 def to_centre(light: Tensor) -> Tensor:
     """The whole pixels (N, ndim) that bring the bright part to the stated centre."""
-    return -moments(bright(light, light.ndim - 1), light.ndim - 1)[0].round().long()
+    return -centroid(bright(light, light.ndim - 1)).round().long()
 
 
 def centre_of(psf: Tensor) -> Tensor:
@@ -57,10 +57,18 @@ def _centre(like: Tensor, *size: int) -> Tensor:
 def is_wrapped(psf: Tensor) -> Tensor:
     """Whether it is in FFT order, with its light about index 0 and wrapped round the edges."""
     axes = [axis for axis in space(psf.ndim - 1) if psf.shape[axis] > 2]
+    level = median(psf)
+    verdict = torch.full_like(level, bool(axes), dtype=torch.bool)
     if not axes:
-        return torch.zeros_like(least(psf), dtype=torch.bool)
+        return verdict
     # A flat PSF that fills its frame has its median at the top.
-    excess = psf - median(psf).minimum(psf.mean(space(psf.ndim - 1), keepdim=True))
+    excess = psf - level.minimum(psf.mean(space(psf.ndim - 1), keepdim=True))
+    # A shake may dwell near two opposite edges, but its trail then crosses the middle and not the edge.
+    for axis in axes:
+        edge, middle = (peak(excess.narrow(axis, at, 1)) for at in (0, psf.shape[axis] // 2))
+        verdict = verdict & (middle < _WRAPPED * edge)
+        if surely(~verdict):
+            return verdict
     light = bright(excess, psf.ndim - 1)
     both = torch.cat([light, torch.fft.fftshift(light, axes)])
     cross, box = torch.zeros_like(psf[0]), torch.ones_like(psf[0])
@@ -68,30 +76,39 @@ def is_wrapped(psf: Tensor) -> Tensor:
         distance = offsets(psf, psf.shape[axis], axis).abs()
         cross, box = cross + (distance == 0), box * (distance <= psf.shape[axis] / 4)
     as_given, turned = torch.stack([summed(both * cross), summed(both * box)]).chunk(2, 1)
-    verdict = (turned > _WRAPPED * as_given).all(0)
-    # A shake may dwell near two opposite edges, but its trail then crosses the middle and not the edge.
-    for axis in axes:
-        edge, middle = (peak(excess.narrow(axis, at, 1)) for at in (0, psf.shape[axis] // 2))
-        verdict = verdict & (middle < _WRAPPED * edge)
-    return verdict
+    return verdict & (turned > _WRAPPED * as_given).all(0)
 
 
 def lies_off_centre(psf: Tensor) -> tuple[Tensor, Tensor]:
     """The offset (N, ndim) of the light, and whether (N,) that is a fault rather than the PSF's own shape."""
     ndim = psf.ndim - 1
     light = smooth(psf, SPECK, ndim)
-    middles, spreads = moments(torch.stack([above(light, BRIGHT, ndim), psf.relu()]), ndim)
-    is_far = middles.norm(dim=-1).amin(0) > _FAR * (1 + spreads[0].diagonal(0, 1, 2).sum(1).sqrt())
-    return middles[0], is_far | (is_round(light) & (middles[0].abs().amax(1) > _NEAR))
+    core = above(light, BRIGHT, ndim)
+    offset = centroid(core)
+    is_off = offset.abs().amax(1) > _NEAR
+    if surely(~is_off):
+        return offset, is_off
+    distance = offset.norm(dim=1)
+    is_far = distance > _FAR
+    if not surely(~is_far):
+        radius = _variances(core, offset)[1].sum(1).sqrt()
+        is_far = distance.minimum(centroid(psf.relu()).norm(dim=1)) > _FAR * (1 + radius)
+    return offset, is_off & (is_far | is_round(light))
 
 
 def is_round(light: Tensor) -> Tensor:
     """Whether (N,) smoothed light is one spot, and round in its last two axes. In depth it may be longer."""
     ndim = light.ndim - 1
     skirt = above(light, _SKIRT, ndim)
-    middle, spread = moments(skirt, ndim)
-    variance = spread.diagonal(0, 1, 2).clone()
+    squares, variance = _variances(skirt, centroid(skirt))
     variance[:, -2:] = variance[:, -2:].mean(1, keepdim=True)
-    apart = places(light, ndim).view(-1, ndim) - middle[:, None]
-    bell = torch.exp(-(apart.square() / (2 * variance[:, None] + tiny(light))).sum(2))
-    return torch.cosine_similarity(bell.sqrt(), skirt.flatten(1).sqrt(), eps=tiny(light)) > _ROUND
+    root_of_bell = torch.exp((squares / (-4 * variance[:, None] - tiny(light))).sum(2))
+    overlap = (root_of_bell * skirt.flatten(1).sqrt()).sum(1)
+    return overlap > _ROUND * root_of_bell.norm(dim=1) * summed(skirt).flatten().sqrt()
+
+
+def _variances(light: Tensor, middle: Tensor) -> tuple[Tensor, Tensor]:
+    """Each tap's squared offsets (N, taps, ndim) from `middle`, and their means (N, ndim) under the light."""
+    squares = (places(light, light.ndim - 1).flatten(0, -2) - middle[:, None]).square()
+    mass = light.reshape(len(light), -1, 1)
+    return squares, (mass * squares).sum(1) / (mass.sum(1) + tiny(light))

@@ -1,6 +1,7 @@
 """From a PSF as it was measured to one that a blur can use."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +9,28 @@ import torch
 from torch import Tensor
 
 from torchstls._arrays import as_array, to_tensor
-from torchstls._tensors import Scalar, check_choice, check_weight, no_autocast, space
+from torchstls._tensors import Scalar, check_choice, check_weight, is_readable, no_autocast, space
 from torchstls.psf.centring import centre_of, moved
-from torchstls.psf.noise import tap_noise, with_correlation
+from torchstls.psf.moments import bright
+from torchstls.psf.noise import CLEAR, tap_noise, with_correlation
 from torchstls.psf.prepare import flux_of, isolate, unit_of
 from torchstls.psf.smoothing import significant
-from torchstls.psf.statistics import each, median
+from torchstls.psf.statistics import each, median, peak, summed
 from torchstls.psf.symmetry import symmetrise
 from torchstls.transforms.spectral import Fourier
 
 NOT_FINITE = "the PSF has NaN or infinite taps; replace them, for instance by its background"
-NO_LIGHT = "the PSF has no light: its taps must have a positive sum above any background"
+NO_LIGHT = (
+    "the PSF has no light: its taps must have a clearly positive sum above any background and noise. To "
+    "deconvolve a kernel that has none, such as an oscillating pulse, use a solver, such as ts.Tikhonov or "
+    "ts.ADMM, which takes the taps as they are"
+)
+
+_DIM, _FEWEST, _WHITE = 0.1, 49, 0.4
+"""A channel holds only noise if its taps vary by less than this share of another's, and, being at least so
+many, no tap stands out and neighbours have less than this correlation."""
+_ALIKE = 0.7
+"""The cosine between the bright parts of two frames of one PSF. Bells of widths 1 and 2 have about 0.75."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +67,7 @@ def clean(psf: Any, *, ndim: int = 2, frames: bool = False, recenter: bool = Fal
         unit = unit_of(stack)
         found = isolate(stack / unit, recenter)
         flux, lit = flux_of(found)
-    _check_light(lit)
+    _check_light(lit, stack)
     return Cleaned(
         (found.in_order(found.light) / flux).reshape(taps.shape),
         (found.noise / flux).reshape(lead),
@@ -86,18 +98,63 @@ def denoise(psf: Any, noise: Scalar | None = None, *, ndim: int = 2) -> Tensor:
         else:
             given = torch.as_tensor(check_weight("noise", noise), dtype=taps.dtype, device=taps.device)
             levels = each(given.expand(taps.shape[:-ndim]), stack) / unit
-        light = torch.where(levels > 0, significant(*symmetrise(stack, levels)), stack.relu())
+        even, residual = symmetrise(stack, levels)
+        light = torch.where(levels > 0, significant(even, levels, residual, trust_sum=True), stack.relu())
     flux = light.sum(space(ndim), keepdim=True)
-    _check_light(flux > 0)
+    _check_light(flux > 0, stack * unit)
     return (light / flux).reshape(taps.shape)
 
 
 def as_psf(psf: Any, ndim: int, frames: bool = False, *, tracked: bool = False) -> Tensor:
-    """A tensor of `psf`, with any frames averaged. No value is read, so the taps may not be finite."""
+    """A tensor of `psf`, with any frames averaged. The taps may not be finite.
+
+    Values are read only to compare frames or channels with each other, and only where that is possible.
+    """
     check_choice("ndim", ndim, (1, 2, 3))
     array = as_array(psf, "PSF", ndim + frames)
     taps = to_tensor(psf if tracked and isinstance(psf, Tensor) else array)
-    return _aligned_mean(taps, ndim) if frames else taps
+    taps = _aligned_mean(taps, ndim) if frames else taps
+    if taps.ndim > ndim and taps.shape[-ndim - 1] > 1 and is_readable(taps):
+        _check_channels(taps.detach(), ndim)
+    return taps
+
+
+def fault_of(psf: Tensor) -> str:
+    """Why `prepare` found that this one PSF is not lit."""
+    if not psf.isfinite().all():
+        return NOT_FINITE
+    total, magnitudes = float(psf.sum()), float(psf.abs().sum())
+    return f"{NO_LIGHT}. Here the sum is {total:.3g}, and that of the magnitudes {magnitudes:.3g}"
+
+
+def _check_channels(taps: Tensor, ndim: int) -> None:
+    """Refuse a channel that is black or holds only noise, where another shows what a PSF looks like."""
+    stack, count = taps.reshape(-1, *taps.shape[-ndim:]), math.prod(taps.shape[-ndim:])
+    varying = stack - stack.mean(space(ndim), keepdim=True)
+    height = peak(varying.abs())
+    varying = varying / height.clamp_min(torch.finfo(taps.dtype).tiny)
+    power = summed(varying.square())
+    is_white = summed(varying * varying.roll(1, -1)) < _WHITE * power
+    is_noise = is_white & (CLEAR**2 * power > count) & (count >= _FEWEST)
+    is_blank = (is_noise | (peak(stack.abs()) == 0)).view(taps.shape[:-ndim])
+    height = height.view_as(is_blank)
+    if dark := (is_blank & (height < _DIM * height.amax(-1, keepdim=True))).nonzero().tolist():
+        *sample, channel = dark[0]
+        place = f"channel {channel}" + (f" at {sample}" if sample else "")
+        raise ValueError(
+            f"the PSF has no light in {place}, which is black or holds only noise; give a PSF for each "
+            "channel, or one channel's PSF for all"
+        )
+
+
+def _check_frames(aligned: Tensor, count: int) -> None:
+    cores = bright(aligned / unit_of(aligned), aligned.ndim - 1).flatten(1).unflatten(0, (count, -1))
+    if (torch.cosine_similarity(cores, cores[:1], -1) < _ALIKE).any():
+        warnings.warn(
+            "the frames of the PSF are unlike each other, or mostly noise, but are averaged as one PSF. For "
+            "several images of one scene, each with its own PSF, use views=True (--views)",
+            stacklevel=2,
+        )
 
 
 def _aligned_mean(frames: Tensor, ndim: int) -> Tensor:
@@ -109,8 +166,11 @@ def _aligned_mean(frames: Tensor, ndim: int) -> Tensor:
     spectra = fourier.forward(light / unit_of(light)).unflatten(0, (len(frames), -1))
     index = fourier.taps(spectra[0] * spectra.conj()).reshape(len(stack), -1).argmax(1)
     lags = [index // math.prod(size[axis + 1 :]) % n for axis, n in enumerate(size)]
-    aligned = moved(light, torch.stack(lags, 1) - centre_of(stack)) + levels
-    return (aligned + 0 * stack).view(frames.shape).mean(0)  # No move hides a tap that is not finite.
+    aligned = moved(light, torch.stack(lags, 1) - centre_of(stack))
+    if is_readable(aligned):
+        _check_frames(aligned.detach(), len(frames))
+    aligned = aligned + levels + 0 * stack  # No move hides a tap that is not finite.
+    return aligned.view(frames.shape).mean(0)
 
 
 def _finite(taps: Tensor) -> Tensor:
@@ -119,6 +179,6 @@ def _finite(taps: Tensor) -> Tensor:
     return taps
 
 
-def _check_light(lit: Tensor) -> None:
+def _check_light(lit: Tensor, stack: Tensor) -> None:
     if not lit.all():
-        raise ValueError(NO_LIGHT)
+        raise ValueError(fault_of(stack[~lit.flatten()][0]))

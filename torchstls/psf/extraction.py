@@ -17,7 +17,7 @@ from torchstls.psf.noise import MAD
 from torchstls.psf.prepare import unit_of
 from torchstls.psf.smoothing import significant
 from torchstls.psf.sources import Sources, find
-from torchstls.psf.statistics import each, median, rounding, summed
+from torchstls.psf.statistics import each, median, median_along, rounding, summed
 from torchstls.psf.support import resized
 
 _SMALLEST = 5
@@ -184,7 +184,7 @@ def _combined(stamps: Tensor, sources: Sources) -> tuple[Tensor, Tensor]:
     pixels. Each tap is therefore regressed on its first harmonic, and taken at zero.
     """
     known, values = ~stamps.isnan().flatten(1), stamps.nan_to_num(0).flatten(1)
-    mean = stamps.flatten(1).nanmedian(0).values.nan_to_num(0)
+    mean = median_along(stamps.flatten(1), 0).nan_to_num(0)
     unit = mean.max()
     values, mean = values / unit, mean / unit
     # The brightest counts as the second does, or it would outvote the rest.
@@ -195,7 +195,7 @@ def _combined(stamps: Tensor, sources: Sources) -> tuple[Tensor, Tensor]:
     phase = 2 * math.pi * sources.centre
     design = torch.cat([torch.ones_like(noise), phase.sin(), 1 - phase.cos()], 1)
     # A Gaussian of this width has this amplitude at the Nyquist frequency.
-    aliasing = torch.exp(-((math.pi * sources.width.median(0).values) ** 2) / 2).repeat(2)
+    aliasing = torch.exp(-((math.pi * median_along(sources.width, 0)) ** 2) / 2).repeat(2)
     products = (design[:, :, None] * design[:, None]).flatten(1)
 
     residual, error = values - mean, noise.median() ** 2
@@ -203,7 +203,7 @@ def _combined(stamps: Tensor, sources: Sources) -> tuple[Tensor, Tensor]:
         variance = noise**2 + variation * mean**2
         score = residual.abs() * (variance + error).rsqrt()
         # A tap on which all the sources disagree more than expected must not lose them all.
-        scale = (score.masked_fill(~known, torch.nan).nanmedian(0).values / MAD).nan_to_num(1).clamp_min(1)
+        scale = (median_along(score.masked_fill(~known, torch.nan), 0) / MAD).nan_to_num(1).clamp_min(1)
         weight = known * (1 - (score / (_BIWEIGHT * scale)) ** 2).relu() ** 2 / variance
         total = weight.sum(0)
         error = 1 / (total + tiny(total))  # The variance of the mean.

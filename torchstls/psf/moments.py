@@ -22,7 +22,12 @@ def offsets(like: Tensor, n: int, axis: int = -1) -> Tensor:
 
 def places(psf: Tensor, ndim: int | None = None) -> Tensor:
     """Each tap's offset from the stated centre, as (*size, ndim)."""
-    along = [offsets(psf, psf.shape[axis], axis) for axis in space(ndim or psf.ndim)]
+    return _places(psf, *psf.shape[-(ndim or psf.ndim) :])
+
+
+@constant
+def _places(like: Tensor, *size: int) -> Tensor:
+    along = [offsets(like, n, axis) for n, axis in zip(size, space(len(size)), strict=True)]
     return torch.stack(torch.broadcast_tensors(*along), -1)
 
 
@@ -34,6 +39,12 @@ def moments(light: Tensor, ndim: int | None = None) -> tuple[Tensor, Tensor]:
     middle = (mass * at).sum(-2, keepdim=True)
     apart = at - middle
     return middle.squeeze(-2), apart.mT @ (mass * apart)
+
+
+def centroid(light: Tensor) -> Tensor:
+    """The mean offset (N, ndim) of the light in a stack (N, *size)."""
+    mass, at = light.flatten(1).unsqueeze(2), places(light, light.ndim - 1).view(-1, light.ndim - 1)
+    return (mass * at).sum(1) / (mass.sum(1) + tiny(light))
 
 
 def above(light: Tensor, share: float, ndim: int) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstls._tensors import space
+from torchstls._tensors import space, surely
 from torchstls.psf.centring import centre_of, is_round, taken
 from torchstls.psf.moments import BRIGHT, SPECK, places
 from torchstls.psf.noise import CLEAR, is_summit
@@ -16,6 +16,10 @@ _DARK = 0.05
 """That ring is below this share of the star's peak, as it is between two stars three full widths apart."""
 _APART = 3
 """It is this many times as far from the star as the stated centre. A frame about both holds one PSF."""
+_WIDTHS = 3
+"""And this many of the star's full widths. Anything nearer is a lobe of the PSF, or a doublet."""
+_FAINT = 0.03
+"""It has this share of the star's peak. Fainter spots are more often part of a broken ring."""
 _EXCESS = (2.0, 3 * 2**0.5)
 """Smoothed by this width, a neighbour exceeds its mirror image by three deviations of their difference."""
 _RING = 2
@@ -58,10 +62,14 @@ def without_neighbours(psf: Tensor, noise: Tensor) -> Tensor:
 
     floor = _RING * ripple.view(-1, 1)
     profile = brightest(view).maximum(floor)
-    stray = brightest(projected(excess)).minimum(profile) * (radii > _APART * off_centre)
-    beyond = stray.flip(1).cummax(1).values.flip(1)
-    is_dark = profile < _DARK * profile[:, :1].maximum(beyond) + floor
-    is_valley = is_dark & (beyond > _VALLEY * profile) & (profile.roll(-1, 1) >= profile)
+    full_width = 2 * (profile > profile[:, :1] / 2).cumprod(1).sum(1, keepdim=True) - 1
+    is_apart = radii > (_APART * off_centre).maximum(_WIDTHS * full_width)
+    stray = brightest(projected(excess)).minimum(profile) * is_apart
+    beyond, top = stray.flip(1).cummax(1).values.flip(1), profile[:, :1]
+    is_dark = (profile < _DARK * top.maximum(beyond) + floor) & (profile.roll(-1, 1) >= profile)
+    is_valley = is_dark & (beyond > (_VALLEY * profile).maximum(_FAINT * top))
+    if surely(~is_valley):
+        return psf
     valley = torch.where(is_valley, radii, len(radii)).amin(1, keepdim=True)
     outside = (ring >= valley).view(len(psf), *[1] * (ndim - lateral), *view.shape[1:])
     width, deviations = _EXCESS

@@ -1,13 +1,14 @@
 """The noise on the taps of each PSF in a stack, and the signs that a PSF has none."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchstls._tensors import space
-from torchstls.psf.smoothing import smooth
+from torchstls._tensors import space, surely
+from torchstls.psf.smoothing import noise_gain, smooth
 from torchstls.psf.statistics import least, median, peak, rms, rounding, summed
 from torchstls.psf.support import resized
 
@@ -30,38 +31,48 @@ _RINGS = (0.03, 0.85)
 """Diffraction's ripple is below this share of the norm, and falls to this share in the darkest quarter."""
 _WHITE = 0.7
 """Fourth differences show white noise as second ones do, but less than this share of any smooth light."""
+_WIDE_LOBE = (4, 0.03)
+"""Once smoothed, a wide negative lobe is this many deviations deep, and this share of the peak."""
 _LOBE = (2, 0.005)
-"""A lobe is this many times as deep as noise or a slope is in the darker half, and this share of the peak."""
+"""A narrow one is this many times as deep as any dip in the darker half, and this share of the peak."""
 _BESIDE = 0.01
 """It lies where the smoothed light has this share of its peak. A dead pixel may lie anywhere."""
 
 
 def tap_noise(psf: Tensor) -> tuple[Tensor, Tensor]:
-    """The deviation of the noise on each tap, and whether the PSF has negative lobes that are not noise.
+    """The deviation of the noise on each tap, and whether a noisy PSF has negative lobes that are not noise.
 
     The deviation is 0 for a model, and for a PSF that lies on exact black.
     """
-    level, grain = median(psf), rounding(peak(psf.abs()))
+    size, grain = tuple(psf.shape[1:]), rounding(peak(psf.abs()))
+    is_model = _is_symmetric(psf, grain)
+    if max(size) < 3 or surely(is_model):
+        return torch.zeros_like(grain), torch.zeros_like(is_model)
+    level, low = median(psf), least(psf)
     light = psf - level
-    if max(psf.shape[1:]) < 3:
-        return torch.zeros_like(level), torch.zeros_like(level, dtype=torch.bool)
-    fine, finer, darkest = _fine_noise(light)
-    noise, height, low = fine.maximum(grain), peak(light), least(psf)
-
-    glow = smooth(light.relu(), LOCAL, psf.ndim - 1)
-    dip = level.clamp_max(0) - psf
-    depth, elsewhere = peak(dip * (glow > _BESIDE * peak(glow))), peak(dip * (glow <= median(glow)))
-    lobed = depth > (CLEAR * noise).maximum(_LOBE[0] * elsewhere).maximum(_LOBE[1] * height)
+    height = peak(light)
+    if surely(low.abs() <= grain) and surely(~_is_speckled(light, grain, height)):
+        return torch.zeros_like(grain), torch.zeros_like(is_model)
 
     # Three signs of noise: light is never negative, true wings have no specks, and a pedestal has no detail.
+    fine, finer, darkest = _fine_noise(light)
+    noise = fine.maximum(grain)
+    is_noisy = low < -noise
+    if not surely(is_noisy):
+        # Diffraction's specks are faint, fade with the light, and never reach zero as counts do.
+        is_faint = fine**2 * math.prod(size) < _RINGS[0] ** 2 * summed(light.square())
+        has_rings = is_faint & (darkest() < _RINGS[1] * fine) & (low > rounding(level))
+        is_rough = (low > CLEAR * noise) & (fine > grain) & (finer > _WHITE * fine)
+        is_noisy |= ((_is_speckled(light, grain, height) & ~has_rings) | is_rough) & (height > CLEAR * noise)
+
+    noise = noise.minimum(finer / _WHITE).maximum(grain)
+    lobed = _has_lobes(psf - level.clamp_max(0), noise, height) & ~is_model
+    return noise * (torch.where(lobed, fine > grain, is_noisy) & ~is_model), lobed
+
+
+def _is_speckled(light: Tensor, grain: Tensor, height: Tensor) -> Tensor:
     specks = summed((light > grain) & (light < _FAINT * height) & is_summit(light))
-    is_speckled = specks >= max(_SPECKS[0], _SPECKS[1] * psf[0].numel())
-    # Those of diffraction are faint, fade with the light, and never reach zero as counts and estimates do.
-    is_faint = fine**2 * psf[0].numel() < _RINGS[0] ** 2 * summed(light.square())
-    is_speckled &= ~(is_faint & (darkest < _RINGS[1] * fine) & (low > rounding(level)))
-    is_rough = (low > CLEAR * noise) & (fine > grain) & (finer > _WHITE * fine)
-    is_noisy = (low < -noise) | ((is_speckled | is_rough) & (height > CLEAR * noise))
-    return noise * (torch.where(lobed, fine > grain, is_noisy) & ~_is_symmetric(psf, grain)), lobed
+    return specks >= max(_SPECKS[0], _SPECKS[1] * math.prod(light.shape[1:]))
 
 
 def with_correlation(light: Tensor, noise: Tensor) -> Tensor:
@@ -71,10 +82,24 @@ def with_correlation(light: Tensor, noise: Tensor) -> Tensor:
     return torch.where((least(light) < -noise) & (median(light).abs() <= noise), found, noise)
 
 
-def _fine_noise(light: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _has_lobes(light: Tensor, noise: Tensor, height: Tensor) -> Tensor:
+    """Wide lobes show once noise and slope are averaged out. Narrow ones are the deepest dips by far."""
+    size, ndim = tuple(light.shape[1:]), light.ndim - 1
+    even = smooth(light + light.flip(space(ndim)), LOCAL, ndim) / 2
+    is_wide = -least(even) > (_WIDE_LOBE[0] * noise_gain(LOCAL, size) * noise).maximum(_WIDE_LOBE[1] * height)
+    least_depth = (CLEAR * noise).maximum(_LOBE[1] * height)
+    if surely(-least(light) <= least_depth):
+        return is_wide
+    glow = smooth(light.relu(), LOCAL, ndim)
+    depth = -least(light * (glow > _BESIDE * peak(glow)))
+    elsewhere = -least(light * (glow <= median(glow)))
+    return is_wide | (depth > least_depth.maximum(_LOBE[0] * elsewhere))
+
+
+def _fine_noise(light: Tensor) -> tuple[Tensor, Tensor, Callable[[], Tensor]]:
     """The deviation in the darker half, from second differences along all axes.
 
-    Also returns it from fourth differences, and in the darkest quarter.
+    Also returns it from fourth differences and, on demand, in the darkest quarter.
     """
     fine, level = light, smooth(light, LOCAL, light.ndim - 1)
     for axis, n in enumerate(light.shape[1:], 1):
@@ -82,17 +107,18 @@ def _fine_noise(light: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             fine, level = fine.diff(2, axis) / math.sqrt(6), level.narrow(axis, 1, n - 2)
     dark, magnitude = level <= median(level), fine.abs()
     dark = dark & (magnitude <= _OUTLIER / MAD * median(magnitude, dark))
-    noise, darkest = rms(fine, dark), rms(fine, dark & (level <= median(level, dark)))
-    axis = max(range(1, light.ndim), key=light.size)
-    if fine.shape[axis] < 3:
-        return noise, torch.zeros_like(noise), darkest
-    return noise, rms(fine.diff(2, axis) * math.sqrt(6 / 70), dark.unfold(axis, 3, 1).all(-1)), darkest
+    noise, axis = rms(fine, dark), max(range(1, light.ndim), key=light.size)
+    finer = _WHITE * noise
+    if fine.shape[axis] >= 3:
+        finer = rms(fine.diff(2, axis), dark.unfold(axis, 3, 1).all(-1)) * math.sqrt(6 / 70)
+    return noise, finer, lambda: rms(fine, dark & (level <= median(level, dark)))
 
 
 def _is_symmetric(psf: Tensor, grain: Tensor) -> Tensor:
     """Whether it equals its reflection through its stated centre or the frame's, as no noise does."""
     axes, odd = space(psf.ndim - 1), resized(psf, tuple((n - 1) | 1 for n in psf.shape[1:]))
-    return peak(psf - psf.flip(axes)).minimum(peak(odd - odd.flip(axes))) <= grain
+    holds = peak(psf - psf.flip(axes)) <= grain
+    return holds if odd.shape == psf.shape else holds | (peak(odd - odd.flip(axes)) <= grain)
 
 
 def is_summit(light: Tensor) -> Tensor:

@@ -1,29 +1,31 @@
 """Make of a stack of PSFs (N, *size) what can be made of it without the image.
 
-Nothing here branches on a value or reads one, and each PSF is treated by itself.
+Each PSF is treated by itself. No device is read: values serve only to skip work that would change nothing.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstls._tensors import no_autocast, space
-from torchstls.psf.background import background
+from torchstls._tensors import constant, no_autocast, space, surely
+from torchstls.psf.background import background, pedestal
 from torchstls.psf.centring import centre_of, is_wrapped, lies_off_centre, moved, to_centre
 from torchstls.psf.neighbours import without_neighbours
 from torchstls.psf.noise import CLEAR, tap_noise, with_correlation
 from torchstls.psf.smoothing import significant, smooth
 from torchstls.psf.statistics import each, least, median, peak, summed
-from torchstls.psf.support import support
+from torchstls.psf.support import extent, within
 from torchstls.psf.symmetry import symmetrise
 
-_CANCELLED = 1e-6
-"""A sum below this share of the taps' magnitudes is what rounding leaves of zero."""
+_CANCELLED = 0.04
+"""A sum below this share of the taps' magnitudes is that of an oscillation, and no measure of its light. A
+sinc in three dimensions has about 0.06."""
 _DARK = 1e-7
 """The taps of an exact PSF below this share of its peak are lost to rounding in float32."""
-_LOSS = 0.005
-"""The share of a noisy PSF's light that its extent may leave out, which is less than its flux is known to."""
+_LOSS = (0.005, 0.5)
+"""A noisy PSF's extent may leave out this share of its light, or of the noise on its sum if that is less."""
 _MARGIN = 6
 """The taps kept beyond that extent, in which a core's tail falls to nothing."""
 _LONE = (1 / 40, 1 / 12, 1 / 100)
@@ -65,6 +67,8 @@ class Isolated(NamedTuple):
     """It was given in FFT order and is to stay so, though `light` is not."""
 
     def in_order(self, light: Tensor) -> Tensor:
+        if surely(~self.wrapped):
+            return light
         return torch.where(self.wrapped, torch.fft.ifftshift(light, space(light.ndim - 1)), light)
 
 
@@ -77,59 +81,73 @@ def prepare(raw: Tensor, noise: Tensor | None, recenter: bool) -> Prepared:
         recenter: Undo FFT order, and move the bright part to the stated centre by whole pixels.
     """
     with torch.no_grad(), no_autocast(raw):
-        raw = torch.where(peak(raw.abs()) < torch.inf, raw, 0)
+        raw = raw.masked_fill(~(peak(raw.abs()) < torch.inf), 0)
         given = None if noise is None else each(noise.to(raw), raw)
         found = isolate(raw / unit_of(raw), recenter, None if given is None else given == 0)
-        if given is None:
-            even, residual = symmetrise(found.light, found.noise)
-            light = significant(even, residual)
-            (flux, lit), level, is_exact = flux_of(found, light), found.noise, found.is_exact
-        else:
+        level, is_exact = found.noise, found.is_exact
+        if given is not None:
             flux, lit = flux_of(found)
-            level, is_exact = given * flux, (given == 0) | (found.is_exact & (found.noise > 0))
-            even, residual = symmetrise(found.light, level)
-            light = significant(even, residual)
-        psf, extent = _trimmed(found.in_order(torch.where(is_exact, found.light, light)), residual, is_exact)
+            level, is_exact = given * flux, (given == 0) | (is_exact & (level > 0))
+        light, residual = found.light, level
+        if not surely(is_exact):
+            even, residual = symmetrise(light, level * ~is_exact)
+            denoised = significant(even, level, residual, trust_sum=found.background == 0)
+            light = torch.where(is_exact, light, denoised)
+            residual = torch.where(is_exact, level, residual)
+        if given is None:
+            flux, lit = flux_of(found, light)
+        psf, size = _trimmed(found.in_order(light), residual, is_exact)
 
         total = summed(psf)
         lit = lit & (total > 0)
-        psf = torch.where(lit, psf / total, _impulse(psf))
+        is_dark = ~lit
+        psf = torch.where(lit, psf / total, _impulse(psf, *psf.shape[1:]))
         offset, off_centre = lies_off_centre(psf)
         wrapped = found.wrapped.flatten()
         return Prepared(
             psf,
-            torch.where(lit, level / flux if given is None else given, 0).flatten(),
-            torch.where(lit, residual / flux, 0).flatten(),
+            (level / flux if given is None else given).masked_fill(is_dark, 0).flatten(),
+            (residual / flux).masked_fill(is_dark, 0).flatten(),
             found.shift,
             torch.where(wrapped[:, None], -centre_of(psf), offset),
             (off_centre | wrapped) & lit.flatten(),
             (found.estimated & lit & (given is None)).flatten(),
             lit.flatten(),
-            extent,
+            size,
         )
 
 
 def isolate(raw: Tensor, recenter: bool, trusted: Tensor | None = None) -> Isolated:
     """Measure the noise, and take away the background and any neighbours, except from `trusted` PSFs."""
     axes, wrapped = space(raw.ndim - 1), is_wrapped(raw)
-    raw = torch.where(wrapped, torch.fft.fftshift(raw, axes), raw)
-    noise, lobed = tap_noise(raw)
-    as_given = lobed if trusted is None else lobed | trusted
-    noise = noise if trusted is None else noise * ~trusted
-    low = least(raw)
+    raw = raw if surely(~wrapped) else torch.where(wrapped, torch.fft.fftshift(raw, axes), raw)
+    noise, as_given = tap_noise(raw)
+    if trusted is not None:
+        noise, as_given = noise * ~trusted, as_given | trusted
+    low, is_exact = least(raw), as_given | (noise == 0)
     estimated = (low >= 0) & (low < noise / 2)
 
-    sky = torch.where(as_given, 0, background(raw, noise))
-    light, is_exact = raw - sky, as_given | (noise == 0)
-    noise = torch.where(is_exact, noise, with_correlation(light, noise))
-    light = torch.where(is_exact | estimated, light, without_neighbours(light, noise))
+    sky = pedestal(raw) * ~as_given
+    if surely(is_exact):
+        light = raw - sky
+    else:
+        sky = torch.where(is_exact, sky, background(raw, noise))
+        light = raw - sky
+        noise = torch.where(is_exact, noise, with_correlation(light, noise))
+        light = torch.where(is_exact | estimated, light, without_neighbours(light, noise))
 
-    shift = centre_of(raw) * (wrapped.view(-1, 1) & recenter)
+    shift = raw.new_zeros((len(raw), len(axes)), dtype=torch.long)
     if recenter:
         further = to_centre(light - median(light).minimum(light.mean(axes, keepdim=True)))
-        light, shift = moved(light, further), shift + further
+        light, shift = moved(light, further), centre_of(raw) * wrapped.view(-1, 1) + further
     return Isolated(
-        light, noise, sky.mean(axes, keepdim=True), shift, is_exact, estimated, wrapped & (not recenter)
+        light,
+        noise,
+        sky.mean(axes, keepdim=True),
+        shift,
+        is_exact,
+        estimated,
+        torch.zeros_like(wrapped) if recenter else wrapped,
     )
 
 
@@ -138,10 +156,13 @@ def flux_of(found: Isolated, denoised: Tensor | None = None) -> tuple[Tensor, Te
 
     In a wide frame the plain sum is mostly noise.
     """
-    denoised = significant(found.light, found.noise) if denoised is None else denoised
-    light = torch.where(found.is_exact | (least(found.light) >= 0), found.light, denoised)
+    light = found.light
+    if denoised is not light and not surely(is_plain := found.is_exact | (least(light) >= 0)):
+        if denoised is None:
+            denoised = significant(light, found.noise, trust_sum=found.background == 0)
+        light = torch.where(is_plain, light, denoised)
     flux, is_detected = summed(light), summed(light.square()) >= (CLEAR * found.noise) ** 2
-    return flux, is_detected & (flux > _CANCELLED * summed(found.light.abs()))
+    return flux, is_detected & (flux > _CANCELLED * summed(light.abs()))
 
 
 def unit_of(psf: Tensor) -> Tensor:
@@ -151,15 +172,19 @@ def unit_of(psf: Tensor) -> Tensor:
 
 def _trimmed(psf: Tensor, noise: Tensor, is_exact: Tensor) -> tuple[Tensor, Tensor]:
     """The PSFs, with noisy ones set to zero far from their light; and their extents."""
-    ndim, magnitude = psf.ndim - 1, psf.abs()
-    nearby = smooth(psf, _LONE[0] * max(psf.shape[1:]), ndim)
+    magnitude = psf.abs()
+    lit = (magnitude > _DARK * peak(magnitude)).to(psf)
+    if surely(is_exact):
+        return psf, extent(lit, psf.new_zeros(()))
+    loss = (_LOSS[0] * summed(psf)).minimum(_LOSS[1] * math.sqrt(math.prod(psf.shape[1:])) * noise)
+    nearby = smooth(psf, _LONE[0] * max(psf.shape[1:]), psf.ndim - 1)
     counts = nearby > (_LONE[1] * noise).minimum(_LONE[2] * peak(nearby))
-    light = torch.where(is_exact, magnitude > _DARK * peak(magnitude), psf * counts)
-    near, extent = support(light, summed(light) * ~is_exact * (_LOSS / (2 * ndim)), _MARGIN)
-    return psf * (near | is_exact), extent
+    size = extent(torch.where(is_exact, lit, psf * counts), loss * ~is_exact / (2 * (psf.ndim - 1)))
+    return torch.where(is_exact, psf, within(psf, size + 2 * _MARGIN)), size
 
 
-def _impulse(like: Tensor) -> Tensor:
-    impulse = like.new_zeros(like.shape[1:])
+@constant
+def _impulse(like: Tensor, *size: int) -> Tensor:
+    impulse = like.new_zeros(size)
     impulse[tuple(n // 2 for n in impulse.shape)].fill_(1)
     return impulse

@@ -32,8 +32,17 @@ def rms(x: Tensor, where: Tensor) -> Tensor:
 
 def median(x: Tensor, where: Tensor | None = None) -> Tensor:
     """The lower median of all the taps, or of the chosen ones."""
-    chosen = x if where is None else x.masked_fill(~where, torch.nan)
-    return each(chosen.flatten(1).nanmedian(1).values, x)
+    if where is not None:
+        return each(median_along(x.masked_fill(~where, torch.nan).flatten(1), 1), x)
+    ranked = x.flatten(1).sort().values
+    return each(ranked[:, (ranked.shape[1] - 1) // 2], x)
+
+
+def median_along(x: Tensor, axis: int) -> Tensor:
+    """That of `torch.nanmedian`, which CUDA refuses under `torch.use_deterministic_algorithms`."""
+    ranked = x.sort(axis).values  # NaN comes last.
+    count = (~ranked.isnan()).sum(axis, keepdim=True)
+    return ranked.gather(axis, (count - 1).clamp_min(0) // 2).squeeze(axis)
 
 
 def each(values: Tensor, stack: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, space
+from torchstls._tensors import Shape, constant, space
+from torchstls.psf.statistics import each
 from torchstls.transforms.padding import extend
 
 
@@ -15,23 +16,32 @@ def resized(psf: Tensor, size: Shape) -> Tensor:
 def lit_size(psf: Tensor, share: float) -> Shape:
     """The least size, up to its own, for one PSF's taps above this share of its peak. It reads the PSF."""
     lit = (psf.abs() > share * psf.abs().max()).to(psf)
-    return tuple(support(lit[None], lit.new_zeros(()))[1][0].tolist())
+    return tuple(extent(lit[None], lit.new_zeros(()))[0].tolist())
 
 
-def support(light: Tensor, loss: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
-    """Where each PSF in a stack has its light, leaving out no more than `loss` on each side.
+def extent(light: Tensor, loss: Tensor) -> Tensor:
+    """The least size (N, ndim) about the centre, up to the frame's, that holds each PSF's light.
 
-    Returns a mask of that box with a `margin`, and the least size (N, ndim) about the centre that holds the
-    box without one, up to the frame's size.
+    It leaves out no more than `loss` on each side.
     """
-    mask, extent = torch.ones_like(light, dtype=torch.bool), []
+    sizes = []
     for axis in space(light.ndim - 1):
         n, others = light.shape[axis], [other for other in space(light.ndim - 1) if other != axis]
         profile = light.sum(others, keepdim=True) if others else light
-        sums = torch.stack([profile, profile.flip(axis)]).cumsum(axis)
-        before, after = (sums <= loss).sum(axis, keepdim=True)
-        index = torch.arange(n, device=light.device).view(n, *[1] * (-1 - axis))
-        mask = mask & (index >= before - margin) & (index < n + margin - after)
-        reach = (n // 2 - before).maximum((n - 1) // 2 - after)
-        extent.append((2 * reach + 1).clamp(1, n).flatten())
-    return mask, torch.stack(extent, 1)
+        is_inside = profile.cumsum(axis).minimum(profile.flip(axis).cumsum(axis).flip(axis)) > loss
+        sizes.append((is_inside * _spans(light, n, axis)).flatten(1).amax(1))
+    return torch.stack(sizes, 1).clamp_min(1)
+
+
+def within(psf: Tensor, size: Tensor) -> Tensor:
+    """Each PSF in a stack, with zeros outside its own `size` (N, ndim) about the centre."""
+    for axis in space(psf.ndim - 1):
+        psf = psf * (_spans(psf, psf.shape[axis], axis) <= each(size[:, axis], psf))
+    return psf
+
+
+@constant
+def _spans(like: Tensor, n: int, axis: int) -> Tensor:
+    """For each of `n` taps along `axis`, the least size about the centre that holds it."""
+    distances = (torch.arange(n, device=like.device) - n // 2).abs()
+    return (2 * distances + 1).clamp_max(n).view(n, *[1] * (-1 - axis))

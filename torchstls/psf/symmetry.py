@@ -27,15 +27,14 @@ def symmetrise(psf: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     mirrors = [lambda x: x.flip(axes)] + [lambda x, axis=axis: x.flip(axis) for axis in axes[1:]]
     if len(size) > 1 and psf.shape[-1] == psf.shape[-2]:
         mirrors.append(lambda x: x.mT)
-    both, copies = torch.stack([psf, smooth(psf, _LIT[0], len(size))]), torch.ones_like(noise)
-    floor, unit = _LIT[1] * noise, noise + tiny(noise)
+    glow, copies = smooth(psf, _LIT[0], len(size)), torch.ones_like(noise)
+    floor, unit = 2 * _LIT[1] * noise, noise + tiny(noise)
     for mirror in mirrors:
-        even = (both + mirror(both)) / 2
-        odd = (both - even)[0]
-        lit = (even[1] > floor) & (odd != 0)
-        count = summed(lit) / (2 * copies)  # How many independent differences there are.
-        variance = summed((odd * lit / unit).square()) / count
-        is_noise = (variance > _VARIANCE[0]) & (variance < _VARIANCE[1] + _CHANCE * (2 / count).sqrt())
-        holds = is_noise & (count >= _FEWEST) & (noise > 0)
-        both, copies = torch.where(holds, even, both), copies + copies * holds
-    return resized(both[0], size), noise * copies**-_GAIN
+        difference = psf - mirror(psf)
+        odd = difference / unit * (glow + mirror(glow) > floor)
+        count = summed(odd != 0) / copies  # Twice the number of independent differences.
+        variance = summed(odd.square()) / (2 * count)
+        is_noise = (variance > _VARIANCE[0]) & (variance < _VARIANCE[1] + 2 * _CHANCE * count.rsqrt())
+        holds = is_noise & (count >= 2 * _FEWEST)
+        psf, copies = torch.addcmul(psf, difference, holds, value=-0.5), torch.addcmul(copies, copies, holds)
+    return resized(psf, size), noise * copies**-_GAIN
