@@ -59,6 +59,8 @@ _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
 _ROUGH, _SMEARED = 0.3, 0.08
 """The relative error of each tap of a blind estimate, and of another PSF that had to be sharpened."""
+_SOFTER = 0.95
+"""Such a PSF is too soft if anything. A correction that leaves less of its norm has taken on a soft scene."""
 _TAP_PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
 _NEGLIGIBLE = 2e-3
@@ -122,7 +124,7 @@ class Estimation:
             some = uncertainty._replace(may_change=uncertainty.may_change & (prior == k))
             may_redraw = self.may_redraw and name not in SOURCES
             best = select.select_psf(validation, best, encoding, name, spectrum, fit, some, may_redraw)
-        is_unexplained = (no_blur < best.held_out) & is_large
+        is_unexplained = select.is_unblurred(best, no_blur) & is_large
 
         of_edges = (prior == 0) & (names[0] not in SOURCES)
         psf = self._with_taps_corrected(best, light, uncertainty.may_change & of_edges)
@@ -188,10 +190,10 @@ class Estimation:
         )
         may_change = is_small & (spreads.amax(1) > _WIDTHS[0]) & (psf.flatten(1).amin(1) >= 0)
         may_change &= ~group.is_trusted & (self.field is None and is_large)
-        if not self.may_redraw and self.ndim > 1:
-            may_change &= likeness_to_gaussian(psf) > _BELL
+        is_bell = likeness_to_gaussian(psf) > _BELL
+        may_change &= is_bell | (self.may_redraw or self.ndim == 1)
         is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
-        return select.Uncertainty(may_change, is_measured, group.prepared.estimated)
+        return select.Uncertainty(may_change, is_measured, group.prepared.estimated, is_bell)
 
     def _prior(self, encoding: Encoding, is_large: bool) -> tuple[tuple[str, ...], Tensor, Tensor]:
         """The priors that were proposed, the index of the best, and its number of steps."""
@@ -228,7 +230,9 @@ class Estimation:
         in_gradients = ((sensor.spectrum * weights).sum(space(self.ndim), True) / weights.sum()).sqrt()
         levels = Levels(self.found.contrast[:, :1] / unit, sensor.sigma * in_gradients / unit)
         count = math.ceil(_TAP_PIXELS / light[0, 0].numel())
-        return correct_taps(light[:, :count], self.patches.usable[:, :count, 0], psf, variance, levels)
+        corrected = correct_taps(light[:, :count], self.patches.usable[:, :count, 0], psf, variance, levels)
+        is_softer = corrected.flatten(1).norm(dim=1) < _SOFTER * psf.flatten(1).norm(dim=1)
+        return psf.where((is_softer & is_rough).view(each), corrected)
 
     def _in_frame(self, psf: Tensor) -> Tensor:
         """Without the taps that lie outside the given frame."""

@@ -1,6 +1,6 @@
 """One number for each candidate, of which less is better:
 
-    log(error on held-out pixels) + SPARSITY·(mean log gradient of the scene) + penalty.
+    log(error on held-out pixels) + Σ weight·term + the penalty for its kind.
 
 All candidates are solved as one batch, along a first axis, on the most detailed window of the luminance.
 """
@@ -35,8 +35,8 @@ _RESOLUTION = 0.02
 """An error below this share of the contrast is no error, even in noiseless data."""
 _ENOUGH, _MOST_FOLDS = 8000, 6
 """A small image is tried under several masks, until about this many pixels have taken part."""
-_TV_STEPS = 10
-"""They rank encodings and PSFs as well as 30 do."""
+_TV_STEPS = 12
+"""For encodings and PSFs. With 6, the choice of a PSF gains 0.2 dB less, and with 16, 0.05 dB more."""
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
 """Of Richardson-Lucy, by the number of axes. A step costs more with each, and the last steps gain little."""
 
@@ -63,10 +63,17 @@ def chosen(candidates: Tensor, index: Tensor) -> Tensor:
     return candidates.take_along_dim(index.view(1, -1, *[1] * (candidates.ndim - 2)), 0)[0]
 
 
-def scores(kinds: Sequence[str], terms: Terms, sparsity: float) -> Tensor:
-    """(candidates, samples), for candidates of these kinds in the table of penalties."""
-    table = torch.stack([terms.held_out.new_full((1,), PENALTIES[kind]) for kind in kinds])
-    return terms.held_out + sparsity * terms.sparsity + table
+def scores(kinds: Sequence[str], held_out: Tensor, terms: dict[str, Tensor]) -> Tensor:
+    """(candidates, samples), for candidates of these `kinds`. They and the `terms` are named in `PENALTIES`."""
+    total = held_out + torch.stack([held_out.new_full((1,), PENALTIES[kind]) for kind in kinds])
+    for name, term in terms.items():
+        total = total.add(term, alpha=PENALTIES[name])
+    return total
+
+
+def best_of(kinds: Sequence[str], held_out: Tensor, terms: dict[str, Tensor]) -> Tensor:
+    """For each sample, the index of the candidate with the least score. Every choice is made here."""
+    return scores(kinds, held_out, terms).argmin(0)
 
 
 class CrossValidation:

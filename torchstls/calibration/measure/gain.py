@@ -14,10 +14,14 @@ _EVIDENCE, _WORTH = 15.0, 0.003
 deviation that varies by about 6 %."""
 _QUIETEST = 1 / 400
 """No pixel's variance is taken as less than this share of the typical one."""
+_BLANK = 1e-5
+"""An error this small is the rounding of a constant, such as clipped black, which shows no noise."""
 _MOST_PIXELS = 2**14
 
 
-def fit_gain(x: Tensor, smooth: Tensor, usable: Tensor, psf: Tensor) -> tuple[Tensor, Tensor]:
+def fit_gain(
+    x: Tensor, smooth: Tensor, usable: Tensor, rounding: Tensor, psf: Tensor
+) -> tuple[Tensor, Tensor]:
     """For patches (samples, patches, channels, *space) and their local means: each channel's level where it
     has detail; and its gain over the variance there, which is zero unless the likelihood clearly asks for one."""
     ndim = psf.ndim - 1
@@ -25,11 +29,12 @@ def fit_gain(x: Tensor, smooth: Tensor, usable: Tensor, psf: Tensor) -> tuple[Te
     error = prediction_error(x.flatten(1, 2)).view_as(x)
     for axis, reach in () if surely(usable) else zip(space(ndim), prediction_error.reach, strict=True):
         usable = windows(usable, reach, axis).all(-1)
+    usable = usable & (error.abs() > _BLANK)
     detail = (smooth - softened(smooth, ndim, 2)).square()
     stride = x[0, :, 0].numel() // _MOST_PIXELS | 1
     squares, y, counts, detail = (
         part.transpose(1, 2).flatten(2)[..., ::stride].contiguous().to(x)
-        for part in (error.square(), smooth, usable, detail)
+        for part in (error.square() + rounding[:, None], smooth, usable, detail)
     )
 
     def mean(values: Tensor, weights: Tensor) -> Tensor:
