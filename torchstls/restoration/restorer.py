@@ -107,6 +107,9 @@ class Restorer(nn.Module):
     def calibrate(self, image: Any, psf: Any = None, *, mask: Any = None) -> Calibration:
         """Estimate the noise, correct the PSF, and choose the prior and its strength. No gradient flows."""
         self._check_device(image)
+        if isinstance(psf, nn.Module):
+            restorer, psf = self._under(psf)
+            return restorer.calibrate(image, psf, mask=mask)
         return calibrate(image, psf, mask, self.settings, self.network)
 
     def forward(self, image: Any, psf: Any = None, *, mask: Any = None) -> Restoration:
@@ -117,6 +120,9 @@ class Restorer(nn.Module):
 
     def _restore(self, image: Any, psf: Any, mask: Any) -> Restoration:
         self._check_device(image)
+        if isinstance(psf, nn.Module):
+            restorer, psf = self._under(psf)
+            return restorer._restore(image, psf, mask)
         settings = self.settings
         found = (
             psf if isinstance(psf, Calibration) else self._linked(self.calibrate(image, psf, mask=mask), psf)
@@ -174,6 +180,14 @@ class Restorer(nn.Module):
                 rejected[index] += (1 - result.support.expand_as(result.image)[core]).flatten(1).sum(1)
         shape = (*batch.lead, *batch.size)
         return Restored(image.view(shape), filled.view(shape), 1 - rejected / image[0].numel())
+
+    def _under(self, blur: nn.Module) -> tuple["Restorer", Tensor]:
+        """For a blur or a physics: a restorer with its boundary, unless this one has its own; and its PSF."""
+        psf, boundary = psf_and_boundary(blur)
+        restorer = copy.copy(self)
+        if self.settings.boundary == "unknown":
+            restorer.settings = replace(self.settings, boundary=boundary)
+        return restorer, psf
 
     def _tied(self, image: Tensor) -> Tensor:
         """With a gradient, if only of zero, for each parameter, as `DistributedDataParallel` expects."""

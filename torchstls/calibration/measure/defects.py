@@ -68,6 +68,7 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
         if surely(votes < _SEGMENTS - 1):
             continue
         lines, seams = (votes >= _SEGMENTS - 1).unbind(2)
+        seams = seams & ~dilated(lines, 1, 2)  # A faulty line has a step on either side.
         reach = projection > _FELT * projection.amax(1, keepdim=True)
         strips = ZeroBlur((reach | reach.flip(1)).to(x)[:, None], ndim=1)(seams.to(x)) > 0.5
         shape = (*x.shape[:2], *[1] * (ndim - 1), -1)
