@@ -8,7 +8,7 @@ import torch
 from astropy.nddata import CCDData, VarianceUncertainty
 from PIL import Image
 from scipy import ndimage
-from torchstls.calibration.jpeg import jpeg_step
+from torchstls.calibration.measure.jpeg import jpeg_step
 
 import torchstls as ts
 from tests.restoration.scenes import hook, observe, photograph, psnr

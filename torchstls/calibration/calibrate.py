@@ -20,7 +20,7 @@ from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Settings
 from torchstls.operators.varying import equivalent
 from torchstls.psf.centring import moved
-from torchstls.psf.cleanup import NO_LIGHT, NOT_FINITE, as_psf
+from torchstls.psf.cleanup import as_psf, fault_of
 from torchstls.psf.prepare import Prepared, prepare
 from torchstls.psf.resampling import resample
 
@@ -113,7 +113,7 @@ def _prepared_grid(raw: Tensor, noise: Tensor | None, recenter: bool) -> tuple[P
     flat = prepare(raw.flatten(0, 2), None if noise is None else noise.repeat_interleave(count), recenter)
     cells = Prepared(*(x.unflatten(0, (-1, count)) for x in flat))
     # How the PSFs lie to each other is part of the blur, so they all move alike.
-    shift = cells.shift.median(1).values
+    shift = cells.shift.sort(1).values[:, (count - 1) // 2]
     back = shift[:, None] - cells.shift
     grid, middle = (
         moved(flat.psf, back.flatten(0, 1)).view_as(raw),
@@ -143,18 +143,12 @@ def _groups(
 ) -> list[tuple[Shape, list[int]]]:
     """Refuse what cannot be restored, and gather samples whose PSFs have one size. This reads once."""
     ndim = len(batch.size)
-    flags = [
-        statistics.is_finite,
-        statistics.has_pixels,
-        raw.isfinite().flatten(1).all(1),
-        prepared.lit,
-        prepared.off_centre,
-    ]
+    flags = [statistics.is_finite, statistics.has_pixels, prepared.lit, prepared.off_centre]
     table = torch.cat([torch.stack(flags, 1), prepared.extent, prepared.offset.round().long()], 1).tolist()
     by_size, warned = defaultdict(list), set()
-    for k, (finite, has_pixels, taps_finite, lit, off_centre, *numbers) in enumerate(table):
+    for k, (finite, has_pixels, lit, off_centre, *numbers) in enumerate(table):
         if not lit:
-            raise ValueError(NO_LIGHT if taps_finite else NOT_FINITE)
+            raise ValueError(fault_of(raw[k]))
         _check_images(finite, has_pixels)
         if off_centre and (offset := tuple(numbers[ndim:])) not in warned:
             warned.add(offset)

@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import surely
-from torchstls.calibration import penalties
 from torchstls.calibration.measure.spectrum import Fit, Spectrum
 from torchstls.calibration.priors import SOURCES
 from torchstls.calibration.propose import LADDER, SIZE_STEP, propose
-from torchstls.calibration.score import CrossValidation, Terms, chosen, scores
+from torchstls.calibration.score import CrossValidation, Terms, best_of, chosen, scores
 from torchstls.psf.geometry import rescaled
 from torchstls.psf.support import resized
 from torchstls.transforms.encoding import Encoding
 
 _MOST_ROUNDS = 3
 """If the narrowest PSF wins, others are proposed from that one."""
+_MOST_SKEWNESS = 20.0
+"""Sparse stars reach 50, and say no more by that."""
 _GIVEN, _SOFT = LADDER.index("given"), LADDER.index("soft scene")
 
 
@@ -28,6 +29,7 @@ class Uncertainty(NamedTuple):
     """It has noise or an irregular shape, which no guess has."""
     is_estimate: Tensor
     """It looks like a blind estimate, and those are mostly too soft."""
+    is_bell: Tensor
 
 
 class Best(NamedTuple):
@@ -46,7 +48,7 @@ class Best(NamedTuple):
 def select_encoding(
     validation: CrossValidation, psf: Tensor, white: Tensor, names: tuple[str, ...]
 ) -> tuple[Encoding, Best, Tensor]:
-    """Under the given PSF. The last result is the score that any blur must beat: that of none."""
+    """Under the given PSF. The last result is the held-out error under no blur."""
     flags = [torch.full_like(white, name == "srgb", dtype=torch.bool) for name in names]
     impulse = psf.new_ones(1, len(psf), *[1] * (psf.ndim - 1))
     if validation.field is None:
@@ -55,11 +57,14 @@ def select_encoding(
     else:
         pairs = zip([impulse, *[psf[None]] * len(names)], [flags[0], *flags], strict=True)
         terms = Terms.cat([validation.terms(one, Encoding(white, flag)) for one, flag in pairs])
-    no_blur = scores(("no blur", *names), terms, 0.0)[0]
-    best = scores(("no blur", *names), terms, penalties.SPARSITY)[1:].argmin(0)
+    best = best_of(names, terms.held_out[1:], {"sparsity": terms.sparsity[1:]})
     held_out, _, steps = terms.chosen(best + 1)
     encoding = Encoding(white, chosen(torch.stack(flags), best))
-    return encoding, Best(psf, held_out[0], steps[0], torch.zeros_like(best, dtype=torch.bool)), no_blur
+    return (
+        encoding,
+        Best(psf, held_out[0], steps[0], torch.zeros_like(best, dtype=torch.bool)),
+        terms.held_out[0],
+    )
 
 
 def select_prior(
@@ -68,9 +73,8 @@ def select_prior(
     """The index of the best among `names`, and its number of steps."""
     terms = Terms.cat([validation.terms(psf[None], encoding, name, settled=True) for name in names])
     signs = [-1 if name == "absorption" else int(name in SOURCES) for name in names]
-    skewness = skewness.clamp(-penalties.MOST_SKEWNESS, penalties.MOST_SKEWNESS)
-    bonus = penalties.SKEWNESS * torch.stack([sign * skewness for sign in signs])
-    best = (scores(names, terms, 0.0) - bonus).argmin(0)
+    skewness = skewness.clamp(-_MOST_SKEWNESS, _MOST_SKEWNESS)
+    best = best_of(names, terms.held_out, {"skewness": torch.stack([sign * skewness for sign in signs])})
     return best, chosen(terms.steps, best)
 
 
@@ -92,17 +96,12 @@ def select_psf(
         kinds, psfs = propose(best.psf, spectrum, fit, may_redraw)
         terms = validation.terms(psfs, encoding, prior)
         fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
-        terms = terms._replace(
-            held_out=terms.held_out
-            + penalties.SPECTRUM * (fits.misfit / fits.misfit[:, _GIVEN, None]).log().T
-        )
-        index = (
-            scores(kinds, terms, penalties.SPARSITY) + _surcharges(kinds, uncertainty, prior, psfs)
-        ).argmin(0)
+        evidence = {"sparsity": terms.sparsity, "spectrum": fits.misfit.log().T}
+        index = best_of(kinds, terms.held_out, evidence | _surcharges(kinds, uncertainty))
 
         psf = chosen(psfs, index.masked_fill(index == _SOFT, _GIVEN))
         if not surely(~(is_resized := (index < _SOFT) & (index != _GIVEN))):
-            place = _vertex(scores(["given"] * len(kinds), terms, penalties.SPARSITY)[: len(LADDER)], index)
+            place = _vertex(scores(["given"] * len(kinds), terms.held_out, evidence)[: len(LADDER)], index)
             finer = rescaled(best.psf, SIZE_STEP * (place - _GIVEN)[None])[0]
             psf = finer.where(is_resized.view(-1, *[1] * (psf.ndim - 1)), psf)
         held_out = torch.minimum(best.held_out, chosen(terms.held_out, index))
@@ -112,11 +111,19 @@ def select_psf(
     return best
 
 
-def _surcharges(kinds: tuple[str, ...], uncertainty: Uncertainty, prior: str, like: Tensor) -> Tensor:
-    """(candidates, samples): the penalties that depend on the PSF or the prior."""
-    flags = {"given": torch.zeros_like(uncertainty.is_measured), "sharpened": ~uncertainty.is_estimate}
-    is_unlikely = torch.stack([flags.get(kind, uncertainty.is_measured) for kind in kinds]).to(like)
-    return penalties.PENALTIES["measured"] * is_unlikely
+def is_unblurred(best: Best, no_blur: Tensor) -> Tensor:
+    """Whether the image is better explained with no blur, whose held-out error is `no_blur`."""
+    return best_of(("given", "no blur"), torch.stack([best.held_out, no_blur]), {}) > 0
+
+
+def _surcharges(kinds: tuple[str, ...], uncertainty: Uncertainty) -> dict[str, Tensor]:
+    """The terms that depend on what kind of PSF was given."""
+    never = torch.zeros_like(uncertainty.is_measured)
+    overrules = {"given": never, "sharpened": ~uncertainty.is_estimate}
+    return {
+        "measured": torch.stack([overrules.get(kind, uncertainty.is_measured) for kind in kinds]),
+        "other family": torch.stack([uncertainty.is_bell if kind == "redrawn" else never for kind in kinds]),
+    }
 
 
 def _vertex(values: Tensor, index: Tensor) -> Tensor:

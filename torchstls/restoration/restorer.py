@@ -108,6 +108,9 @@ class Restorer(nn.Module):
     def calibrate(self, image: Any, psf: Any = None, *, mask: Any = None) -> Calibration:
         """Estimate the noise, correct the PSF, and choose the prior and its strength. No gradient flows."""
         self._check_device(image)
+        if isinstance(psf, nn.Module):
+            restorer, psf = self._under(psf)
+            return restorer.calibrate(image, psf, mask=mask)
         if self.settings.views:
             each, image, psf, mask = views.as_batch(self, image, psf, mask)
             return each.calibrate(image, psf, mask=mask)
@@ -120,7 +123,7 @@ class Restorer(nn.Module):
         return restore(image, psf, mask)
 
     def _prepared(self, image: Any, psf: Any, mask: Any) -> tuple[Batch, Calibration]:
-        """The batch, and a calibration for each of its samples in which all that is stated has taken effect."""
+        """The batch, and a calibration for each of its samples, with what the settings state."""
         self._check_device(image)
         settings = self.settings
         found = (
@@ -136,6 +139,9 @@ class Restorer(nn.Module):
             return batch, with_weight(with_noise(found, batch, settings), batch, settings)
 
     def _restore(self, image: Any, psf: Any, mask: Any) -> Restoration:
+        if isinstance(psf, nn.Module):
+            restorer, psf = self._under(psf)
+            return restorer._restore(image, psf, mask)
         if (settings := self.settings).views:
             return views.restore(self, image, psf, mask)
         batch, found = self._prepared(image, psf, mask)
@@ -185,6 +191,14 @@ class Restorer(nn.Module):
                 rejected[index] += (1 - result.support.expand_as(result.image)[core]).flatten(1).sum(1)
         shape = (*batch.lead, *batch.size)
         return Restored(image.view(shape), filled.view(shape), 1 - rejected / image[0].numel())
+
+    def _under(self, blur: nn.Module) -> tuple["Restorer", Tensor]:
+        """For a blur or a physics: a restorer with its boundary, unless this one has its own; and its PSF."""
+        psf, boundary = psf_and_boundary(blur)
+        restorer = copy.copy(self)
+        if self.settings.boundary == "unknown":
+            restorer.settings = replace(self.settings, boundary=boundary)
+        return restorer, psf
 
     def _tied(self, image: Tensor) -> Tensor:
         """With a gradient, if only of zero, for each parameter, as `DistributedDataParallel` expects."""

@@ -24,6 +24,9 @@ _MARGIN = 1.5
 _SPIKE = 2.5
 """It also stands out by this many times the curvature beside it. A star 1.5 pixels wide has less, so stars
 stay even if the PSF that was given is far too wide."""
+_SLOPE = 0.4
+"""And by this share of the rise across it, since the flank of a star has a place with no curvature."""
+_GROWTH = 3
 _BLOCK = 8
 """The noise is taken in blocks of this side."""
 _SEGMENTS, _SHORTEST = 4, 32
@@ -65,6 +68,7 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
         if surely(votes < _SEGMENTS - 1):
             continue
         lines, seams = (votes >= _SEGMENTS - 1).unbind(2)
+        seams = seams & ~dilated(lines, 1, 2)  # A faulty line has a step on either side.
         reach = projection > _FELT * projection.amax(1, keepdim=True)
         strips = ZeroBlur((reach | reach.flip(1)).to(x)[:, None], ndim=1)(seams.to(x)) > 0.5
         shape = (*x.shape[:2], *[1] * (ndim - 1), -1)
@@ -85,13 +89,24 @@ def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     if surely(is_light := error <= torch.addcmul(noise, span, _MARGIN * prediction_error.leak)):
         return ~is_light
 
-    is_spike = torch.zeros_like(is_light)
+    found = _stands_out(x, noise, ndim) & ~is_light
+    for _ in () if surely(~found) else range(_GROWTH):  # One defect can hide another, and a track goes on.
+        found = found | _stands_out(inpainted(x, ~found, ndim), noise, ndim) & (
+            dilated(found, ndim, 2) | ~is_light
+        )
+    return found
+
+
+def _stands_out(x: Tensor, noise: Tensor, ndim: int) -> Tensor:
+    """Whether a pixel is far from the mean of its two neighbours, along some axis on which they are smooth."""
+    found = torch.zeros_like(x, dtype=torch.bool)
     for axis in (axis for axis in space(ndim) if x.shape[axis] > 4):
         far_left, left, here, right, far_right = windows(x, 2, axis).unbind(-1)
         near = (left + right) / 2
-        curvature = near - (far_left + far_right) / 2
-        is_spike |= (here - near).abs_() > torch.add(noise, curvature.abs_(), alpha=_SPIKE)
-    return is_spike & ~is_light
+        curvature = (near - (far_left + far_right) / 2).abs_()
+        allowed = torch.maximum(curvature.mul_(_SPIKE), (far_left - far_right).abs_().mul_(_SLOPE))
+        found |= (here - near).abs_() > allowed.add_(noise)
+    return found
 
 
 def _local_noise(sizes: Tensor, floor: Tensor, ndim: int) -> Tensor:

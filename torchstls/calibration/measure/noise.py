@@ -48,8 +48,9 @@ def measure_noise(patches: Patches, psf: Tensor) -> Measurement:
     each = (samples, -1, *[1] * ndim)
     in_colour = patches.in_colour.view(each)
 
+    rounding = (patches.quantum.amin(1, True) / unit).square() / 12
     smooth = softened(x, ndim, 2)
-    level, growth = fit_gain(x, smooth, patches.usable, psf)
+    level, growth = fit_gain(x, smooth, patches.usable, rounding, psf)
     scale = (1 + growth[:, None] * (smooth - level[:, None])).clamp_min(_MOST_SCALE**-2).rsqrt()
     level, usable = torch.addcmul(patches.offset, level, unit), patches.usable
     if channels == 4 and ndim == 2:
@@ -64,7 +65,6 @@ def measure_noise(patches: Patches, psf: Tensor) -> Measurement:
     variance = fit.noise.view(samples, channels, -1) @ noise_terms(axis_roughness(x, ndim).flatten(1))
     variance = variance.exp().view(samples, channels, *axis_roughness(x, ndim).shape[1:])
     variance = variance + FLOOR * variance.amax(space(ndim), True)
-    rounding = (patches.quantum.amin(1, True) / unit).square() / 12
     variance = torch.maximum(variance, rounding)
     if not surely(step == 0):
         variance = _with_jpeg(variance, step.view(each), 12 * rounding, in_colour)
