@@ -38,6 +38,7 @@ nav:  # docs/hooks.py adds the notebooks and the API.
       - restore.md
       - astronomy.md
       - microscopy.md
+      - views.md
       - command-line.md
       - files.md
       - psf.md

@@ -192,6 +192,8 @@ def test_lazy_masks_and_masked_arrays():
 
 
 def test_wrong_shapes_raise_at_once():
+    with pytest.raises(ValueError, match="views in memory"):
+        lazy.restore(np.ones((2, 9, 9)), np.ones((2, 3, 3)), views=True)
     with pytest.raises(ValueError, match="do not broadcast"):
         lazy.restore(np.ones((2, 1, 9, 9)), np.ones((3, 1, 3, 3)), overlap=8)
     with pytest.raises(ValueError, match="one for each problem"):

@@ -64,7 +64,9 @@ class Settings:
                 "psf_grid needs ndim=2, and one measurement of each PSF: average any frames first"
             )
         if self.views and (self.psf_grid or self.psf_frames):
-            raise ValueError("with views=True the PSF's first axis is the views; leave out psf_grid and psf_frames")
+            raise ValueError(
+                "with views=True the PSF's first axis is the views; leave out psf_grid and psf_frames"
+            )
         if not isinstance(self.prior, nn.Module):
             check_choice("a prior that is not a module", self.prior, get_args(Prior))
         if self.prior == "learned" and self.ndim != 2:

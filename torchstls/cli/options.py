@@ -64,7 +64,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 def _run(command: str, options: argparse.Namespace) -> int:
     """A command's module, with the libraries that only it needs, is imported when it runs."""
-    return importlib.import_module(f"torchstls.cli.{command}").run(options)
+    module = "views" if getattr(options, "views", False) else command
+    return importlib.import_module(f"torchstls.cli.{module}").run(options)
 
 
 def _add(group: Any, usage: str, text: str, kind: Any = str, default: Any = None, **more: Any) -> None:
@@ -146,6 +147,10 @@ def _restore_options(parser: argparse.ArgumentParser) -> None:
         grids.cells,
         nargs="?",
         const=(),
+    )
+    add(
+        "--views",
+        "the inputs, or the first axis of one, are views of one scene, each with a PSF; write one image",
     )
     add("--weight W", "the weight of the image prior; more is smoother", values.level)
     add("--boundary", "what lies beyond the frame", get_args(Boundary), "unknown")

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchstls.calibration.record import Calibration
 from torchstls.cli.values import StatedNoise
 from torchstls.noise import Clipped, Gaussian, NoiseModel, Poisson
+from torchstls.restoration.restorer import Restoration
 
 _ALIKE = 0.05
 """Channels whose numbers differ by less than this share are shown as one."""
@@ -34,15 +35,30 @@ def notes(
         said.append(f"clipped at {_span(high[high.isfinite()], lambda x: _number(x, 6))}")
     if filled:
         said.append(f"{filled:,} faulty or empty pixel{'s' * (filled > 1)} filled in")
+    said += _choices(found, encoding)
+    return (*said, *_moves("PSF recentred", found.shift))
+
+
+def of_views(restored: Restoration, stated: StatedNoise | None, encoding: str | None) -> tuple[str, ...]:
+    noise = f"{stated.text} as given" if stated else _span(restored.noise, lambda x: _number(x, 3))
+    said = [f"{len(restored.noise)} views", f"noise {noise}", *_choices(restored, encoding)]
+    return (*said, *_moves("PSFs moved into register", restored.shift))
+
+
+def _choices(found: Calibration | Restoration, encoding: str | None) -> list[str]:
     priors = ("not deblurred" if name == "none" else f"prior {name}" for name in dict.fromkeys(found.prior))
-    said.append(" or ".join(priors))
-    said.append(f"encoding {encoding or ' or '.join(dict.fromkeys(found.encoding))}")
-    for name, values in (("PSF noise", found.psf_noise), ("weight", found.weight)):
-        said.append(f"{name} {_span(values, '{:.3g}'.format)}")
-    if found.shift.any():
-        axes = zip("zyx"[-found.ndim :], found.shift.long().unbind(-1), strict=True)
-        said.append(f"PSF recentred by ({', '.join(f'{a} ' + _span(x, '{:+d}'.format) for a, x in axes)}) px")
-    return tuple(said)
+    numbers = ("PSF noise", found.psf_noise), ("weight", found.weight)
+    return [
+        " or ".join(priors),
+        f"encoding {encoding or ' or '.join(dict.fromkeys(found.encoding))}",
+        *(f"{name} {_span(values, '{:.3g}'.format)}" for name, values in numbers),
+    ]
+
+
+def _moves(what: str, shift: Tensor) -> list[str]:
+    axes = zip("zyx"[-shift.shape[-1] :], shift.long().unbind(-1), strict=True)
+    spans = ", ".join(f"{axis} {_span(x, '{:+d}'.format)}" for axis, x in axes)
+    return [f"{what} by ({spans}) px"] * bool(shift.any())
 
 
 def _noise(found: Calibration, model: NoiseModel) -> str:

@@ -24,9 +24,8 @@ from torchstls.calibration.settings import Settings
 from torchstls.calibration.task import BLURS, Units
 from torchstls.noise import Gaussian
 from torchstls.noise.rescaled import Unwrapped
-from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
-from torchstls.restoration.registration import lags
+from torchstls.restoration.registration import lags, moved_back
 from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
 from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.padding import extend, fast_size
@@ -37,6 +36,8 @@ _TAILS = 0.25
 """G reaches past the views' PSFs, so its frame is larger by this share on each side. That gains 0.4 dB."""
 _MARGIN = 0.25
 """z reaches past the views' frames, and is kept for this share of G's frame. That gains 0.7 dB at 128²."""
+_UNSOLVED = 0.1
+"""Even without noise, the stacked solve leaves a residual of about this share of the contrast."""
 _SMALL = 1e-12
 
 
@@ -86,18 +87,21 @@ class Views:
         self.margin = tuple(int(_MARGIN * k) * (settings.boundary == "unknown") for k in self.frame)
         self.psfs = _psfs(found, self.frame).view(count, samples, 1, *self.frame)
 
+        values = values.view(count, samples, -1, *batch.size)
+        self.lags = lags(values.detach().mean(2), self.psfs.detach()[:, :, 0])
+        self.values = moved_back(values, self.lags)
+        self.valid = moved_back(valid.view_as(values).to(values), self.lags) > 0
+        self.deviation = None
+        if (stated := batch.read(range(count * samples), list(map(range, batch.size))).deviation) is not None:
+            stated, typical = moved_back(stated.reshape(values.shape), self.lags), self.numbers.noise_sigma
+            self.deviation = torch.where(stated > 0, stated, typical)
+            # A view is worth its mean precision, however noisy its worst pixels are.
+            worth = (typical / self.deviation).square().mean(space(self.ndim), keepdim=True)
+            self.numbers = self.numbers._replace(noise_sigma=typical * worth.rsqrt())
+
         self.sigma = torch.hypot(self.numbers.noise_sigma, self.numbers.model_error)
         precision = (self.sigma / self.sigma.amax((0, 2), True)).square().mean(2, True).reciprocal()
         self.weights = precision / precision.sum(0)
-
-        luminance = values.detach().view(count, samples, -1, *batch.size).mean(2)
-        self.lags = lags(luminance, self.psfs.detach()[:, :, 0], self.ndim)
-        self.values = self._registered(values)
-        self.valid = self._registered(valid.to(values)) > 0
-        self.deviation = None
-        if (stated := batch.read(range(count * samples), list(map(range, batch.size))).deviation) is not None:
-            stated = self._registered(stated)
-            self.deviation = torch.where(stated > 0, stated, self.numbers.noise_sigma)
 
     def coadd(self) -> Coadd:
         boundary, size = self.settings.boundary, self.batch.size
@@ -123,7 +127,8 @@ class Views:
         if self.deviation is not None:
             deviation = self.deviation.pow(-2).sum(0).rsqrt()
             deviation = self._with_margin(deviation).reshape(image.shape)
-        in_noise = residuals * units.unit / (encoding.slope(self.values) * self.sigma)
+        floor = torch.hypot(self.sigma, _UNSOLVED * numbers.contrast)
+        in_noise = residuals * units.unit / (encoding.slope(self.values) * floor)
         return Coadd(image, found, deviation, in_noise.detach().square().mean(space(self.ndim + 1)).sqrt())
 
     def _solve(self, units: Units, sigma: Tensor) -> tuple[Tensor, Tensor]:
@@ -178,12 +183,6 @@ class Views:
         )
         shape = self.batch.shape[1:]
         return Calibration(numbers, selections, shape, (shape[-1], *self.frame), self.batch.lead[1:])
-
-    def _registered(self, x: Tensor) -> Tensor:
-        """Zero where a view does not reach."""
-        planes = x.reshape(*self.lags.shape[:2], -1, *self.batch.size)
-        shifts = -self.lags[:, :, None].expand(*planes.shape[:3], -1)
-        return moved(planes.flatten(0, 2), shifts.flatten(0, 2)).view(planes.shape)
 
     def _with_margin(self, x: Tensor) -> Tensor:
         size = tuple(n + 2 * m for n, m in zip(x.shape[2:], self.margin, strict=True))

@@ -6,45 +6,69 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import power, root, space, tiny
+from torchstls.operators.reflexive import ReflexiveBlur
+from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
 from torchstls.transforms.spectral import Fourier
 
-_NOISE, _COARSE = 0.3, 0.5
-"""The noise's variance over that of the scene's gradients; and the roughness below which the frame's edges mislead."""
-_SIGNIFICANT = 3.0
-"""A lag counts if it fits better than none by so many standard errors."""
+_NOISE = 0.3
+"""The variance that is assumed of the noise, over that of the scene's gradients."""
+_COARSE = 0.5
+"""Frequencies of less roughness count for less, since the frame's edges leak into them."""
+_SIGNIFICANT = 0.5
+"""A lag counts if its gain is this share of its error. With 0, noise of 5 % moves one registered view in 24;
+with 0.5 it moved none of 96."""
 
 
-def lags(views: Tensor, psfs: Tensor, ndim: int) -> Tensor:
-    """(views, ..., ndim): the whole pixels by which each lies from the first, up to a quarter of the frame.
+def lags(views: Tensor, psfs: Tensor) -> Tensor:
+    """The whole pixels (views, samples, axes) by which each of (views, samples, *space) lies from the first.
 
-    Two views that are each blurred by the other's PSF are equal, so they correlate best at that lag.
+    Two views are equal if each is blurred by the other's PSF. A window that both share draws their lag toward
+    zero, so a second pass measures what the first has left.
     """
-    size, axes = tuple(views.shape[-ndim:]), space(ndim)
-    fourier, center = Fourier(size), tuple(k // 2 for k in psfs.shape[-ndim:])
-    x = views - views.mean(axes, keepdim=True)
-    x = _tapered(x / x.abs().amax(axes, True).clamp_min(tiny(x)), ndim)
-    spectra, roughness = fourier.eigenvalues(psfs, center), fourier.roughness(x)
-    matched = fourier.forward(x) * spectra.conj()
-    # The noise of their difference, and a prior on the scene that keeps it from vanishing with the PSFs' zeros.
-    variance = power(spectra) + power(spectra[0]) + _NOISE * roughness + 1e-9
-    cross = matched * matched[0].conj() * (roughness / (roughness + _COARSE) / variance)
+    ndim = views.ndim - 2
+    x = views - views.mean(space(ndim), keepdim=True)
+    x = x / x.abs().amax(space(ndim), True).clamp_min(tiny(x))
+    a, b = ReflexiveBlur(psfs[:1], ndim=ndim)(x), ReflexiveBlur(psfs, ndim=ndim)(x[:1].expand_as(x))
 
-    near = resized(fourier.taps(cross), tuple(n // 4 * 2 + 1 for n in size))
-    index = near.flatten(-ndim).argmax(-1)
-    sides = near.shape[-ndim:]
-    lag = torch.stack([index // math.prod(sides[k + 1 :]) % n - n // 2 for k, n in enumerate(sides)], -1)
+    fourier = Fourier(tuple(x.shape[2:]))
+    response, roughness = fourier.power(psfs), fourier.roughness(x)
+    weight = roughness / (roughness + _COARSE) / (response + response[0] + _NOISE * roughness)
 
-    # What each frequency gains by that lag. Their errors are independent, so their squares bound the variance.
-    point = torch.zeros_like(near).flatten(-ndim).scatter(-1, index[..., None], 1.0).view_as(near)
-    turn = fourier.eigenvalues(point, tuple(n // 2 for n in sides)).conj()
-    gains = (cross * (turn - 1)).real.flatten(-ndim)
-    return lag * (gains.sum(-1) > _SIGNIFICANT * root(gains.square().sum(-1)))[..., None]
+    window = _window(x, ndim).expand_as(x)
+    lag = x.new_zeros(*x.shape[:2], ndim, dtype=torch.long)
+    for _ in range(2):
+        overlap = window * moved_back(window, lag)
+        spectra = fourier.forward(overlap * moved_back(a, lag)), fourier.forward(overlap * b)
+        lag = lag + _best_lag(*spectra, weight, fourier)
+    return lag
 
 
-def _tapered(x: Tensor, ndim: int) -> Tensor:
-    """The frame's edges lie alike in all views, and would vote for no lag."""
-    for axis in space(ndim):
-        window = torch.hann_window(x.shape[axis] + 2, False, dtype=x.dtype, device=x.device)[1:-1]
-        x = x * window.sqrt().view(-1, *[1] * (-1 - axis))
-    return x
+def moved_back(x: Tensor, lag: Tensor) -> Tensor:
+    """`x` (views, samples, ..., *space) in register with the first view, and zero where it does not reach."""
+    planes = x.reshape(*lag.shape[:2], -1, *x.shape[-lag.shape[-1] :])
+    shifts = -lag[:, :, None].expand(*planes.shape[:3], -1)
+    return moved(planes.flatten(0, 2), shifts.flatten(0, 2)).view(x.shape)
+
+
+def _best_lag(a: Tensor, b: Tensor, weight: Tensor, fourier: Fourier) -> Tensor:
+    """That of the least weighted squares between two spectra, within a quarter of the frame."""
+    sides = tuple(n // 4 * 2 + 1 for n in fourier.shape)
+    correlation = resized(fourier.taps(weight * a * b.conj()), sides).flatten(2)
+    index = correlation.argmax(2, keepdim=True)
+    lag = torch.cat([index // math.prod(sides[k + 1 :]) % n - n // 2 for k, n in enumerate(sides)], 2)
+
+    point = torch.zeros_like(correlation).scatter(2, index, 1.0).unflatten(2, sides)
+    back = a * fourier.eigenvalues(point, tuple(n // 2 for n in sides)).conj()
+    gain = (weight * (back - a) * b.conj()).real.flatten(2).sum(2, True)
+    error = root(power(weight * (back - a) * (back - b)).flatten(2).sum(2, True) / 2)  # From what is left.
+    return lag * (gain > _SIGNIFICANT * error)
+
+
+def _window(like: Tensor, ndim: int) -> Tensor:
+    """Half a sine along each axis."""
+    window = like.new_ones(())
+    for n in like.shape[-ndim:]:
+        places = torch.arange(n, dtype=like.dtype, device=like.device) + 0.5
+        window = window[..., None] * torch.sin(math.pi / n * places)
+    return window

@@ -33,7 +33,9 @@ def restore(restorer: "Restorer", image: Any, psf: Any, mask: Any) -> "Restorati
         coadd = views.coadd()
     if is_free_to_read(coadd.misfit) or not isinstance(psf, Calibration):
         _warn_of_misfit(coadd.misfit)
-    result = _with(restorer, noise=coadd.deviation, mask=None, saturation=None)(coadd.image, coadd.calibration)
+    result = _with(restorer, noise=coadd.deviation, mask=None, saturation=None)(
+        coadd.image, coadd.calibration
+    )
 
     is_grey = np.ndim(unpack(image)[0]) == len(batch.size) + 1 and batch.lead[1:] == (1,)
     shape = batch.size if is_grey else cleaned.image.shape[1:]
