@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstls._tensors import Shape, space, surely
 from torchstls.calibration import notices, select
-from torchstls.calibration.diagnosis import likely_cause
+from torchstls.calibration.diagnosis import likely_cause, planes_take_turns
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.measure.noise import Measurement, measure_noise
 from torchstls.calibration.measure.patches import patches as read_patches
@@ -55,6 +55,8 @@ _SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emiss
 """By the number of axes, the priors that are proposed beside the one for edges."""
 _SKEWED = 1.0
 """With less skewness of detail, a picture is not made of sources, and no time is spent on them."""
+_MOST_SKEWNESS = 20.0
+"""Sparse stars reach 50, and say no more by that."""
 _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
 _ROUGH, _SMEARED = 0.3, 0.08
@@ -106,6 +108,7 @@ class Estimation:
         )
         self.patches = cleaned(pixels, self.statistics, self.given, settings.defects)
         self.found = self._with_stated_noise(measure_noise(self.patches, self.given))
+        self.skewness = self.patches.skewness().clamp(-_MOST_SKEWNESS, _MOST_SKEWNESS)
 
     def run(self) -> tuple[Numbers, list[Selection]]:
         psf, settings = self.given, self.settings
@@ -114,8 +117,8 @@ class Estimation:
 
         validation = self._validation(in_all=True)
         encodings = settings.encodings[: 2 if is_large else 1]
-        encoding, best, no_blur = select.select_encoding(validation, psf, white, encodings)
-        names, prior, steps = self._prior(encoding, is_large)
+        encoding, best, no_blur = select.select_encoding(validation, psf, white, encodings, self.skewness)
+        names, prior, steps = self._prior(psf, encoding, is_large)
         best = best._replace(steps=steps)
 
         light, spectrum, fit = self._in_light(encoding)
@@ -124,15 +127,39 @@ class Estimation:
             some = uncertainty._replace(may_change=uncertainty.may_change & (prior == k))
             may_redraw = self.may_redraw and name not in SOURCES
             best = select.select_psf(validation, best, encoding, name, spectrum, fit, some, may_redraw)
-        is_unexplained = select.is_unblurred(best, no_blur) & is_large
+        is_changed = (best.psf != psf).flatten(1).any(1)
+        if len(names) > 1 and is_changed.any():  # A PSF that is too wide hides what the scene is made of.
+            _, again, steps = self._prior(best.psf, encoding, is_large)
+            prior, best = (
+                again.where(is_changed, prior),
+                best._replace(steps=steps.where(is_changed, best.steps)),
+            )
+        is_unexplained = select.is_unblurred(best, no_blur, self.group.is_blind) & is_large
+        if self.ndim == 3:
+            is_unexplained |= planes_take_turns(self.patches.x[:, :, 0])
 
         of_edges = (prior == 0) & (names[0] not in SOURCES)
         psf = self._with_taps_corrected(best, light, uncertainty.may_change & of_edges)
         if not surely(psf == self.given):
             fit = spectrum.fit(psf[:, None], fit, steps=4)
+        self._lower_noise(fit)
         contrast, error = spectrum.contrast(psf[:, None], fit)
         error = torch.hypot(error, self._hidden_error(psf - best.psf)).clamp(*_ERROR_RANGE)
         return self._record(psf, encoding, contrast, error, names, prior, best.steps, is_unexplained)
+
+    def _lower_noise(self, fit: Fit) -> None:
+        """Small windows cannot see into the zeros of a PSF's spectrum, where faint noise shows best."""
+        found = self.found
+        if self.settings.noise is None and self.group.batch.deviation is None:
+            share = (fit.noise - found.fit.noise)[..., 0].clamp_max(0).exp().view(self.each)
+            share = share.where(found.jpeg_step == 0, 1)
+            noise = Sensor(
+                found.noise.sigma * share.sqrt(),
+                found.noise.gain * share,
+                found.noise.level,
+                found.noise.spectrum,
+            )
+            self.found = found._replace(noise=noise)
 
     def _with_stated_noise(self, found: Measurement) -> Measurement:
         group, patches = self.group, self.patches
@@ -193,23 +220,22 @@ class Estimation:
         is_bell = likeness_to_gaussian(psf) > _BELL
         may_change &= is_bell | (self.may_redraw or self.ndim == 1)
         is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
-        return select.Uncertainty(may_change, is_measured, group.prepared.estimated, is_bell)
+        return select.Uncertainty(may_change, is_measured, group.prepared.estimated, is_bell, self.skewness)
 
-    def _prior(self, encoding: Encoding, is_large: bool) -> tuple[tuple[str, ...], Tensor, Tensor]:
+    def _prior(
+        self, psf: Tensor, encoding: Encoding, is_large: bool
+    ) -> tuple[tuple[str, ...], Tensor, Tensor]:
         """The priors that were proposed, the index of the best, and its number of steps."""
         asked, first = self.settings.prior_name, torch.zeros_like(self.group.is_trusted, dtype=torch.long)
         is_picture = self.ndim == 2 and min(self.group.batch.size) >= _SMALLEST_PICTURE
         usual = asked if asked != "auto" else "learned" if is_picture else "tv"
         if asked not in SOURCES and not (asked == "auto" and is_large):
             return (usual,), first, first
-        skewness = self.patches.skewness()
-        is_open = (skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
+        is_open = (self.skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
         if not is_open.any():
             return (usual,), first, first
         names = (usual, *_SOURCES[self.ndim]) if asked == "auto" else (usual,)
-        best, steps = select.select_prior(
-            self._validation(in_all=False), self.given, encoding, names, skewness
-        )
+        best, steps = select.select_prior(self._validation(in_all=False), psf, encoding, names, self.skewness)
         return names, best * is_open, steps
 
     def _with_taps_corrected(self, selected: select.Best, light: Tensor, may_change: Tensor) -> Tensor:

@@ -66,9 +66,17 @@ class TotalVariation(Prior):
         if isinstance(high := task.noise.high, Tensor):
             lamps = Lamps(task.data, task.valid, task.plan, task.deviation.square(), high)
             task = replace(task, data=lamps.data, valid=lamps.seen)
-        initial = task.plan.guess(task.filled)
+        initial = _wiener_step(task, tv_weight(sigma))
         x = solver(task.data, task.blur, noise=noise.wrapped(), mask=~task.valid, initial=initial).image
         return x if lamps is None else lamps.added_to(x)
+
+
+def _wiener_step(task: Task, weight: Tensor) -> Tensor:
+    """A start whose blur is near the data, also at their holes. From the data themselves, holes are slow to fill."""
+    plan, guess = task.plan, task.plan.guess(task.filled)
+    stiffness = weight * plan.fourier.roughness(guess) + 1e-6
+    step = plan.solve(plan.gather(task.filled - plan.apply(guess)), stiffness)
+    return guess + plan.frame.image(plan.fourier.inverse(step))
 
 
 @dataclass(frozen=True)

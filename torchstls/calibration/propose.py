@@ -21,8 +21,9 @@ LADDER = ("narrower",) * 3 + ("given",) + ("wider",) * 2 + ("soft scene",)
 wrong, so if the last fits best, the given PSF stays."""
 _SHARPENINGS = (0.5, 0.75)
 """The deviations, in pixels, of the Gaussians that may have softened an estimate."""
-_SEARCH = ((0.09, 4), (0.03, 2), (0.01, 1))
-"""Each round's spacing, in log size and in radians, and how many places it tries either way."""
+_SEARCH = ((0.09, 4, 3), (0.03, 2, 1), (0.01, 1, 1))
+"""For each round: its spacing, in log size and in radians; how many places it tries either way; and the
+Gauss-Newton steps at each."""
 _ELONGATED = 1.5
 """A PSF whose two variances differ by less than this factor has no direction."""
 _STRAIGHT = 0.9
@@ -79,9 +80,9 @@ def _family(psf: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
 def _search(family: Callable[[Tensor, Tensor], Tensor], spectrum: Spectrum, fit: Fit) -> Tensor:
     """(1, samples, *size): the member whose spectrum fits best, on ever finer grids."""
     best = fit.misfit.new_zeros(2, 1, len(fit.misfit))
-    for spacing, reach in _SEARCH:
+    for spacing, reach, steps in _SEARCH:
         moves = best + spacing * _grid(best, reach)
-        fits = spectrum.fit(family(*moves).transpose(0, 1), fit, steps=1)
+        fits = spectrum.fit(family(*moves).transpose(0, 1), fit, steps)
         index = fits.misfit.argmin(1)
         best, fit = moves.take_along_dim(index.view(1, 1, -1), 1), fits.chosen(index)
     return family(*best)

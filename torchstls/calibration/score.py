@@ -31,8 +31,9 @@ _SHARE, _BLOCK = 0.12, 2
 """So much is held out, in blocks of this side, since correlated noise can be predicted from the next pixel."""
 _TAIL = 4.0
 """An error counts as its square up to about two deviations, and then as its logarithm, so no star rules."""
-_RESOLUTION = 0.02
-"""An error below this share of the contrast is no error, even in noiseless data."""
+_RESOLUTION, _LEAST_NOISE = 0.02, 0.003
+"""As shares of the contrast: an error that is no error, even in noiseless data; and the least noise that the
+prior is told of. With more, it smooths so much that a narrower PSF predicts better than the true one."""
 _ENOUGH, _MOST_FOLDS = 8000, 6
 """A small image is tried under several masks, until about this many pixels have taken part."""
 _TV_STEPS = 12
@@ -98,8 +99,10 @@ class CrossValidation:
         self.values, self.boundary, self.field = values, boundary, field
         self.usable, self.held_out = usable.expand(-1, *hidden.shape), usable & hidden
         self.contrast = found.contrast[:, :1]
-        self.noise = found.noise.map(lambda x: x[:, :1]).plus_white(_RESOLUTION * self.contrast)
-        self.deviation = self.noise.deviation_at(softened(values.mean(1, keepdim=True), ndim, 2))
+        noise = found.noise.map(lambda x: x[:, :1])
+        self.noise = noise.plus_white(_LEAST_NOISE * self.contrast)
+        near = softened(values.mean(1, keepdim=True), ndim, 2)
+        self.deviation = torch.hypot(noise.deviation_at(near), _RESOLUTION * self.contrast)
 
     def terms(self, psfs: Tensor, encoding: Encoding, prior: str = "tv", *, settled: bool = False) -> Terms:
         """For PSFs (candidates, samples, *size). Total variation stands in for the network.

@@ -16,8 +16,6 @@ from torchstls.transforms.encoding import Encoding
 
 _MOST_ROUNDS = 3
 """If the narrowest PSF wins, others are proposed from that one."""
-_MOST_SKEWNESS = 20.0
-"""Sparse stars reach 50, and say no more by that."""
 _GIVEN, _SOFT = LADDER.index("given"), LADDER.index("soft scene")
 
 
@@ -30,6 +28,8 @@ class Uncertainty(NamedTuple):
     is_estimate: Tensor
     """It looks like a blind estimate, and those are mostly too soft."""
     is_bell: Tensor
+    skewness: Tensor
+    """That of the image. Points fit any narrow PSF as small blobs, so for them a wider one is likelier."""
 
 
 class Best(NamedTuple):
@@ -46,7 +46,7 @@ class Best(NamedTuple):
 
 
 def select_encoding(
-    validation: CrossValidation, psf: Tensor, white: Tensor, names: tuple[str, ...]
+    validation: CrossValidation, psf: Tensor, white: Tensor, names: tuple[str, ...], skewness: Tensor
 ) -> tuple[Encoding, Best, Tensor]:
     """Under the given PSF. The last result is the held-out error under no blur."""
     flags = [torch.full_like(white, name == "srgb", dtype=torch.bool) for name in names]
@@ -57,7 +57,8 @@ def select_encoding(
     else:
         pairs = zip([impulse, *[psf[None]] * len(names)], [flags[0], *flags], strict=True)
         terms = Terms.cat([validation.terms(one, Encoding(white, flag)) for one, flag in pairs])
-    best = best_of(names, terms.held_out[1:], {"sparsity": terms.sparsity[1:]})
+    against = torch.stack([-skewness.relu() * (name == "srgb") for name in names])  # Sources are measured.
+    best = best_of(names, terms.held_out[1:], {"sparsity": terms.sparsity[1:], "skewness": against})
     held_out, _, steps = terms.chosen(best + 1)
     encoding = Encoding(white, chosen(torch.stack(flags), best))
     return (
@@ -73,7 +74,6 @@ def select_prior(
     """The index of the best among `names`, and its number of steps."""
     terms = Terms.cat([validation.terms(psf[None], encoding, name, settled=True) for name in names])
     signs = [-1 if name == "absorption" else int(name in SOURCES) for name in names]
-    skewness = skewness.clamp(-_MOST_SKEWNESS, _MOST_SKEWNESS)
     best = best_of(names, terms.held_out, {"skewness": torch.stack([sign * skewness for sign in signs])})
     return best, chosen(terms.steps, best)
 
@@ -96,7 +96,13 @@ def select_psf(
         kinds, psfs = propose(best.psf, spectrum, fit, may_redraw)
         terms = validation.terms(psfs, encoding, prior)
         fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
-        evidence = {"sparsity": terms.sparsity, "spectrum": fits.misfit.log().T}
+        sizes = SIZE_STEP * (torch.arange(len(kinds), device=psfs.device) - _GIVEN)[:, None]
+        sizes[_SOFT:] = 0
+        evidence = {
+            "sparsity": terms.sparsity,
+            "spectrum": fits.misfit.log().T,
+            "size of points": sizes * uncertainty.skewness.relu(),
+        }
         index = best_of(kinds, terms.held_out, evidence | _surcharges(kinds, uncertainty))
 
         psf = chosen(psfs, index.masked_fill(index == _SOFT, _GIVEN))
@@ -111,9 +117,11 @@ def select_psf(
     return best
 
 
-def is_unblurred(best: Best, no_blur: Tensor) -> Tensor:
+def is_unblurred(best: Best, no_blur: Tensor, is_blind: bool) -> Tensor:
     """Whether the image is better explained with no blur, whose held-out error is `no_blur`."""
-    return best_of(("given", "no blur"), torch.stack([best.held_out, no_blur]), {}) > 0
+    return (
+        best_of(("found" if is_blind else "given", "no blur"), torch.stack([best.held_out, no_blur]), {}) > 0
+    )
 
 
 def _surcharges(kinds: tuple[str, ...], uncertainty: Uncertainty) -> dict[str, Tensor]:

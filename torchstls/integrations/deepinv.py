@@ -11,7 +11,6 @@ from torchstls._tensors import Scalar, check_weight, hold, no_autocast, working
 from torchstls.operators.base import Operator
 from torchstls.operators.blurs import Blur, as_taps
 from torchstls.operators.linear import is_built_in
-from torchstls.operators.physics import psf_and_boundary
 from torchstls.restoration.restorer import Restorer
 from torchstls.solvers.core.call import Call, Terms
 from torchstls.solvers.direct import Tikhonov
@@ -114,5 +113,5 @@ class Reconstructor(models.Reconstructor):
         arguments = {name: getattr(self, name) for name in self._names}
         if not isinstance(self.solver, Restorer):
             return self.solver(y, physics, **arguments).image
-        image = self.solver(y, psf_and_boundary(physics)[0], **arguments).image
+        image = self.solver(y, physics, **arguments).image
         return Call(y, physics, Terms(0.0)).on_image(image)

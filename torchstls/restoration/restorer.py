@@ -1,5 +1,6 @@
 """Restoration with no tuning, as a module."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import InitVar, dataclass, replace
@@ -17,6 +18,7 @@ from torchstls.calibration.overrides import with_noise, with_weight
 from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior, Settings
 from torchstls.noise import Gaussian, NoiseModel
+from torchstls.operators.physics import psf_and_boundary
 from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
 from torchstls.restoration import tiles

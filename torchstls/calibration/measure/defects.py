@@ -13,6 +13,7 @@ from torch import Tensor
 from torchstls._tensors import Shape, space, surely, tiny
 from torchstls.calibration.measure.prediction_error import PredictionError
 from torchstls.operators.blurs import ZeroBlur
+from torchstls.psf.support import resized
 from torchstls.transforms.pyramid import enlarged, inpainted, shrunk, softened, windows
 
 _DEVIATIONS = 5.5
@@ -20,12 +21,14 @@ _DEVIATIONS = 5.5
 _GEOMETRIC = 0.6
 """The geometric mean of |noise| + floor / 10, in deviations."""
 _MARGIN = 1.5
-"""A defect leaves this many times the prediction error that any light through the PSF could."""
+"""A defect is this many times as sharp as any light through the PSF."""
 _SPIKE = 2.5
 """It also stands out by this many times the curvature beside it. A star 1.5 pixels wide has less, so stars
 stay even if the PSF that was given is far too wide."""
-_SLOPE = 0.4
-"""And by this share of the rise across it, since the flank of a star has a place with no curvature."""
+_BLUNTEST = 0.4
+"""And by this share of the range beside it, since the flank of a star has a place with no curvature."""
+_FAINT = 0.05
+"""The PSF's sharpness is not judged where it varies by less than this share of its peak."""
 _GROWTH = 3
 _BLOCK = 8
 """The noise is taken in blocks of this side."""
@@ -78,35 +81,55 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
 
 
 def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
-    """Where the prediction error is more than noise and light can leave, and the pixel itself is the cause."""
+    """Pixels that stand out from smooth neighbours, by more than the PSF allows along an axis or as a whole."""
     ndim = psf.ndim - 1
     prediction_error = PredictionError(psf, tuple(x.shape[2:]))
     error = prediction_error(x).abs_()
     noise = _DEVIATIONS * _local_noise(error, floor, ndim)
     if surely(is_noise := error <= noise):
         return ~is_noise
+    # A thin PSF is sharp along every axis, and only its whole shape tells it from a particle's track.
     span = _over(x, prediction_error.reach, torch.maximum) - _over(x, prediction_error.reach, torch.minimum)
-    if surely(is_light := error <= torch.addcmul(noise, span, _MARGIN * prediction_error.leak)):
-        return ~is_light
+    is_foreign = error > torch.addcmul(noise, span, _MARGIN * prediction_error.leak)
+    sharpness = {axis: _sharpness(psf, axis) for axis in space(ndim) if x.shape[axis] > 4}
 
-    found = _stands_out(x, noise, ndim) & ~is_light
+    found = _stand_out(x, noise, sharpness, is_foreign)
     for _ in () if surely(~found) else range(_GROWTH):  # One defect can hide another, and a track goes on.
-        found = found | _stands_out(inpainted(x, ~found, ndim), noise, ndim) & (
-            dilated(found, ndim, 2) | ~is_light
+        filled = inpainted(x, ~found, ndim)
+        found = found | _stand_out(filled, noise, sharpness, is_foreign | dilated(found, ndim, 2))
+    return found
+
+
+def _stand_out(x: Tensor, noise: Tensor, sharpness: dict[int, Tensor], is_suspect: Tensor) -> Tensor:
+    """A pixel that `is_suspect` gets no allowance for the PSF's `sharpness` along each axis."""
+    found = torch.zeros_like(is_suspect)
+    for axis, most in sharpness.items():
+        spike, curvature, span = _profile(x, axis)
+        allowed = torch.add(span, spike, alpha=_FAINT).mul_(
+            most.clamp_min(_BLUNTEST).where(~is_suspect, _BLUNTEST)
         )
+        allowed = torch.maximum(allowed, curvature.mul_(_SPIKE)).add_(noise)
+        before, _, after = windows(spike, 1, axis).unbind(-1)
+        # A defect makes the pixels beside it stand out too, but only half as far.
+        found |= (spike > allowed) & (spike > 0.75 * torch.maximum(before, after))
     return found
 
 
-def _stands_out(x: Tensor, noise: Tensor, ndim: int) -> Tensor:
-    """Whether a pixel is far from the mean of its two neighbours, along some axis on which they are smooth."""
-    found = torch.zeros_like(x, dtype=torch.bool)
-    for axis in (axis for axis in space(ndim) if x.shape[axis] > 4):
-        far_left, left, here, right, far_right = windows(x, 2, axis).unbind(-1)
-        near = (left + right) / 2
-        curvature = (near - (far_left + far_right) / 2).abs_()
-        allowed = torch.maximum(curvature.mul_(_SPIKE), (far_left - far_right).abs_().mul_(_SLOPE))
-        found |= (here - near).abs_() > allowed.add_(noise)
-    return found
+def _profile(x: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:
+    """How far each pixel is from the mean of its two neighbours; the curvature of the four nearest; their range."""
+    far_left, left, here, right, far_right = windows(x, 2, axis).unbind(-1)
+    near = (left + right) / 2
+    others = far_left, left, right, far_right
+    span = functools.reduce(torch.maximum, others) - functools.reduce(torch.minimum, others)
+    return (here - near).abs_(), (near - (far_left + far_right) / 2).abs_(), span
+
+
+def _sharpness(psf: Tensor, axis: int) -> Tensor:
+    """The most that light through the PSF stands out along this axis, over the range beside it."""
+    axes = space(psf.ndim - 1)
+    taps = resized(psf, tuple(k + 4 for k in psf.shape[1:]))[:, None]
+    spike, _, span = _profile(taps, axis)
+    return _MARGIN * (spike / (span + _FAINT * taps.amax(axes, True))).amax(axes, True)
 
 
 def _local_noise(sizes: Tensor, floor: Tensor, ndim: int) -> Tensor:

@@ -23,7 +23,7 @@ _CORRELATED = 0.1
 """How much correlated noise must lower the log misfit. Chance gains up to about this."""
 _UNEVEN = 2.0
 """Opponent colours whose noise differs in variance by more than this have correlated noise."""
-_MOST_SCALE = 5.0
+_MOST_SCALE = 20.0
 """Dark parts are scaled up by at most this to even out the noise, since their own is least certain."""
 _STEPS = 8
 
