@@ -6,7 +6,9 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 
 import torchstls as ts
+from benchmarks.counting import Calls
 from tests.restoration.scenes import hook, observe, photograph, psnr
+from torchstls.solvers.highlights import Lamps
 
 
 def night(light):
@@ -58,3 +60,39 @@ def test_the_gain_of_a_blur_only_scales_a_clipped_scene():
         for gain in (1, 4)
     )
     assert psnr(bright.clamp(0, 1), plain.clamp(0, 1)) > 40
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv"])
+def test_twigs_on_a_blown_sky_do_not_go_far_below_black(prior):
+    scene, psf = torch.full((96, 96), 3.5), ts.psf.gaussian(0.9)
+    scene[:, 20:23] = scene[50:53] = scene[:, 70:74] = 0.03
+    blurred, sharp = observe(scene, psf, 0.004)
+    image = ts.restore(blurred.clamp_max(1), psf, prior=prior, saturation=1.0).image
+    assert image.min() > -0.5
+    assert psnr(image.clamp(0, 1), sharp.clamp(0, 1)) > psnr(blurred.clamp(0, 1), sharp.clamp(0, 1))
+
+
+def test_a_blown_sky_stays_white():
+    scene, psf = 0.3 * photograph(size=96), ts.psf.gaussian(1.0)
+    scene[:45] = 4.5
+    blurred, sharp = observe(scene, psf, 0.004)
+    image = ts.restore(blurred.clamp_max(1), psf, saturation=1.0).image
+    assert (image[sharp > 1] > 0.9).float().mean() > 0.99
+
+
+def test_without_blur_white_stays_white():
+    picture = 0.3 + 0.02 * torch.randn(3, 48, 48)
+    picture[:, 20:26, 30:36] = 1
+    image = ts.restore(picture, torch.ones(1, 1), psf_noise=0, weight=1e-9, saturation=1.0).image
+    assert (image - picture).abs().max() < 0.02
+
+
+def test_a_few_clipped_pixels_cost_next_to_nothing():
+    data, blur = 0.5 * torch.rand(1, 1, 48, 48), ts.ValidBlur(ts.psf.disk(3.0))
+    data[..., 10:12, 20:22] = 1
+    plan, one = blur.plan(data, blur.input_shape(data.shape)), torch.ones(1, 1, 1, 1)
+    with Calls() as calls:
+        lamps = Lamps(data, data < 2, plan, 1e-4 * one, one)
+        lamps.added_to(plan.guess(data))
+    assert calls.operators < 80
+    assert lamps.data is data

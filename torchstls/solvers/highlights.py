@@ -1,10 +1,10 @@
-"""Take lamps out of clipped data, so that a prior for the rest of the scene need not explain them.
+"""Take saturated highlights out of clipped data, so that a prior for the rest need not explain them.
 
 A lamp may be a hundred times as bright as white, and the least error in its shape rings across the picture.
-Richardson-Lucy with clipping as a bound finds it (Whyte, Sivic and Zisserman, 2014).
+Richardson-Lucy with clipping as a bound finds it (Whyte, Sivic and Zisserman, 2014), and its bloom is
+subtracted. Under a rough PSF no lamp fits, and the bloom is only eroded, which is less sharp but cannot ring.
 
-No lamp fits if the PSF is rough, or if a camera's tone curve has bent the light. The misfit shows where, and
-there the glare is only eroded, which is less sharp but can neither ring nor change a colour much.
+Levels are shares of the range from the darkest data to white. `benchmarks/highlights.py` gives the worths.
 """
 
 from collections.abc import Sequence
@@ -14,86 +14,116 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, root, space, tiny
+from torchstls._tensors import Shape, root, space, surely, tiny
 from torchstls.noise import Clipped, Gaussian
 from torchstls.operators.base import Operator
 from torchstls.operators.convolution import BlurPlan
 from torchstls.solvers.richardson_lucy import RichardsonLucy
-from torchstls.solvers.richardson_lucy.counts import envelope
-from torchstls.solvers.richardson_lucy.counts import flux as flux_of
-from torchstls.transforms.pyramid import enlarged, inpainted, shrunk, windows
+from torchstls.solvers.richardson_lucy.counts import flux
+from torchstls.transforms.pyramid import enlarged, inpainted, shrunk, softened, windows
 
-_STEPS = 28
-"""Enough to place the light of the lamps. Their shapes need not settle."""
-_LAMP = 1.5
-"""Light above this many times the range from the floor to white is a lamp. The rings round one stay lower."""
-_GLARE = 0.05
-"""Where the lamps give more than this share of that range, their errors outweigh the rest of the data."""
-_UNSETTLED = 0.004
-"""The steps leave a misfit of about this share of the range, even with the right PSF and no noise."""
-_DOUBT = (1.0, 1.6)
-"""The misfit, over what the noise and the steps leave, at which doubt begins and at which it is complete."""
-_SHOULDER = 0.15
-"""A tone curve flattens this share of the range below white. Far from such light, no misfit raises doubt."""
-_SHADE, _NIGHT = 0.2, (0.18, 0.3)
-"""Lamps count from the first share of their surroundings in this lowest part of the range, and fully from the
-second. With less, as on a printed page, the floor lies above thin shadows, and the steps invent lamps."""
+_STEPS = 36
+"""Enough to place the light of the highlights. Their shapes need not settle."""
+_SATURATED = 0.7
+"""Unless some pixel loses this share of its light to clipping, the prior does as well alone."""
+_UNBLURRED = 0.02
+"""A PSF that spreads less than this share of its light shows nothing of what lies above white."""
+_HIGHLIGHT = 1.3
+"""Light above this level is a highlight. 1.5 costs 0.3 dB."""
+_SKY = 0.4
+"""Where this share of a neighbourhood is clipped, the highlight is no lamp but an area, such as the sky."""
+_BLOOM = 0.05
+"""Where the bloom is above this level, its errors outweigh the rest of the data. 0.2 costs 1.5 dB."""
+_SHADE, _NIGHT = 0.3, (0.15, 0.25)
+"""Highlights count from the first share of their surroundings below this level, and fully from the second.
+Elsewhere the steps invent them, which on paper would cost 10 dB."""
+_UNSETTLED = 0.002
+"""The steps leave about this misfit, even with the right PSF and no noise."""
+_MISFIT = (1.0, 1.6)
+"""Erosion takes over between these multiples of the usual misfit. Under a rough PSF it gains 1.8 dB."""
+_DARK, _POWER = 0.05, -3
+"""Erosion is a mean of this power of the light plus this level. It must outweigh rounding."""
+_UNDERSHOOT, _COMMON = (1.0, 1.5), 0.002
+"""A prior may explain a thin shadow on a blown sky by negative light. Where this share of bright surroundings
+lies so far below the darkest data, the image of Richardson-Lucy replaces it."""
 _NEAR, _FAR = (4, 2), (8, 15)
 """The misfit and the surroundings are means over blocks of this side, out to so many each way."""
-_DARK, _POWER = 0.05, -3
-"""Erosion is a mean of this power of the light plus this share of the range. It must outweigh rounding."""
 
 
 class Lamps:
-    """`data` and `seen` are those of the scene without its lamps, which `added_to` puts back."""
+    """`data` and `seen` are those of the scene without its highlights, which `added_to` puts back."""
 
     def __init__(self, data: Tensor, seen: Tensor, plan: BlurPlan, variance: Tensor, high: Tensor) -> None:
-        self.plan, self.ndim, clipped = plan, len(plan.shape), (data >= high) & seen
-        self.cover = plan.adjoint(torch.ones_like(data)).clamp_min(1e-3)
         if plan.frame.boundary == "antireflexive":  # Light cannot be turned negative.
             plan = copy(plan)
             plan.frame = replace(plan.frame, boundary="reflexive")
-        solver = RichardsonLucy(_STEPS, accelerated=True, background="auto")
-        image = solver(data, _Planned(plan), noise=Clipped(Gaussian(root(variance)), high), mask=~seen).image
-        flux = flux_of(plan)
-        pedestal = plan.guess(envelope(inpainted(data, seen, self.ndim), plan.frame.tap_shape)[0]) / flux
-        floor = plan.apply(pedestal)
-        excess = inpainted(data, seen, self.ndim) - floor
-        span = (torch.where(high.isfinite(), high, floor) - floor).relu()
-        widest = span.amax(-self.ndim - 1, keepdim=True)  # A channel that is not clipped has no range.
+        self.data, self.seen, self.plan, self.flux = data, seen, plan, flux(plan)
+        self.ndim, self.is_needed = len(plan.shape), False
+        axes, clipped = space(self.ndim), (data >= high) & seen
+        is_blurred = plan.psf.amax(axes, True) < (1 - _UNBLURRED) * self.flux
+        self.ceiling = plan.guess(high.expand_as(data)) / self.flux.detach()
+        self.ceiling = self.ceiling.masked_fill(is_blurred, torch.inf)
+        if surely(~clipped):
+            return
+        lost = plan.adjoint(clipped.to(data)) / self.flux
+        is_saturated = (is_blurred & (lost > _SATURATED)).any(space(self.ndim + 1), True)
+        if surely(~is_saturated):
+            return
+        self.is_needed = True
+        self.sensitivity = plan.adjoint(torch.ones_like(data)).clamp_min(1e-3 * self.flux)
 
-        is_night = _ramp(self._mean(excess < _SHADE * widest, *_FAR), *_NIGHT)
-        lamps = (image - pedestal - _LAMP * plan.guess(span) / flux).relu()
-        self.light = lamps * plan.guess(is_night) * high.isfinite()
-        glare = plan.apply(self.light)
-        is_lost = (glare > _GLARE * span) & (glare > variance.sqrt())
+        filled, deviation = inpainted(data, seen, self.ndim), root(variance)
+        black = softened(filled, self.ndim).amin(axes, True) - 3 * deviation.mean(axes, True)
+        white = torch.where(high.isfinite(), high, filled.amax(axes, True))
+        span = (white - black).clamp_min(tiny(data))
+        widest = span.amax(-self.ndim - 1, keepdim=True)
+        is_bright = 1 - _ramp(self._mean(filled < black + _SHADE * widest, *_FAR), *_NIGHT)
+        is_dark = is_saturated * (1 - is_bright)
 
-        residual = (floor + excess - plan.apply(image)) * seen
+        solver = RichardsonLucy(_STEPS, accelerated=True, background=black)
+        light = solver(data, _Planned(plan), noise=Clipped(Gaussian(deviation), high), mask=~seen).image
+        self.black, self.span = black / self.flux, plan.guess(span.expand_as(data)) / self.flux
+        self.highlights = (light - _HIGHLIGHT * self.span).relu() * plan.guess(is_dark * high.isfinite())
+        bloom = plan.apply(self.highlights)
+        is_lost = bloom > torch.maximum(_BLOOM * span, deviation)
+
+        residual = (filled - black - plan.apply(light)) * seen
         squares = self._mean(torch.where(clipped, residual.relu(), residual).square(), *_NEAR)
-        usual = self._mean(variance + (_UNSETTLED * span).square(), *_NEAR)
-        shoulder = self._mean((excess > (1 - _SHOULDER) * span) & high.isfinite(), *_NEAR)
-        is_near = _ramp(plan.apply(self._where_lit(shoulder)) / flux, 0, 0.01)
-        doubt = _ramp(root(squares / (usual + tiny(data))), *_DOUBT) * is_near * is_night
+        usual = self._mean((variance + (_UNSETTLED * span).square()).expand_as(data), *_NEAR)
+        saturation = self._mean(clipped, *_NEAR)
+        is_near = _ramp(plan.apply(self._where_lit(saturation)) / self.flux, 0, 0.01)
+        misfit = _ramp(root(squares / (usual + tiny(data))), *_MISFIT) * is_near * is_dark
 
-        self.doubt = _ramp(self._where_lit(doubt), 0, 1 / 3)
-        self.eroded = pedestal + self._eroded(excess, _DARK * widest + root(variance)) / flux
-        self.data, self.seen = torch.where(clipped, data, data - glare), seen & ~is_lost & (doubt < 0.5)
+        self.erosion = _ramp(self._where_lit(misfit), 0, 1 / 3)
+        self.eroded = self.black + self._eroded(filled - black, _DARK * widest + deviation) / self.flux
+        # A sky's own bloom hides it from the prior, which would fill it in grey. That costs 5 dB.
+        is_white = (light > self.span) & plan.guess((saturation > _SKY) & (is_dark > 0))
+        self.floor = (self.black + self.span).masked_fill(~is_white, -torch.inf)
+        self.fallback, self.is_bright = self.black + light, is_saturated * is_bright
+        self.data = torch.where(clipped, data, data - bloom)
+        self.seen = seen & ~is_lost & (misfit < 0.5)
 
     def added_to(self, x: Tensor) -> Tensor:
-        return torch.lerp(x + self.light, self.eroded, self.doubt)
+        if self.is_needed:
+            x = torch.maximum(x + self.highlights, self.floor)
+            x = torch.lerp(x, self.eroded, self.erosion)
+            undershoot = self.plan.apply(_ramp((self.black - x) / self.span, *_UNDERSHOOT)) / self.flux
+            has_failed = _ramp(self._mean(undershoot, *_FAR), 0, _COMMON) * self.is_bright
+            x = torch.lerp(x, self.fallback, self.plan.guess(has_failed))
+        return torch.minimum(x, self.ceiling)
 
     def _eroded(self, excess: Tensor, dark: Tensor) -> Tensor:
         """No pixel of the scene is much brighter than the darkest of those that its light falls on."""
         darkness = self._where_lit((excess.relu() / dark + 1) ** _POWER).clamp((1 / _DARK + 1) ** _POWER, 1)
-        return self.plan.guess(dark) * (darkness ** (1 / _POWER) - 1)
+        return self.plan.guess(dark.expand_as(excess)) * (darkness ** (1 / _POWER) - 1)
 
     def _where_lit(self, y: Tensor) -> Tensor:
         """For each pixel of the scene, the mean of `y` where its light falls."""
-        return self.plan.adjoint(y) / self.cover
+        return self.plan.adjoint(y) / self.sensitivity
 
     def _mean(self, x: Tensor, side: int, reach: int) -> Tensor:
         """Over the channels and a neighbourhood."""
-        coarse = shrunk(x.to(self.cover).mean(-self.ndim - 1, keepdim=True), side, self.ndim)
+        coarse = shrunk(x.to(self.flux).mean(-self.ndim - 1, keepdim=True), side, self.ndim)
         for axis in space(self.ndim):
             coarse = windows(coarse, reach, axis).mean(-1)
         return enlarged(coarse, side, self.plan.out_shape)
