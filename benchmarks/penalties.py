@@ -17,7 +17,7 @@ from torchstls.calibration.penalties import PENALTIES
 
 FIXED = ("linear", "given", "learned", "found")
 """Each choice needs one penalty that is zero."""
-STEPS = {"sparsity": 0.3, "spectrum": 0.15, "skewness": 0.008, "size of points": 0.008, "no blur": 0.15}
+STEPS = {"sparsity": 0.3, "spectrum": 0.15, "skewness": 0.008, "size of points": 0.15, "no blur": 0.15}
 """How far the search moves these. It moves the others by 0.04."""
 LEAST_WORTH = 0.004
 """A move must gain so many dB on average, or it would fit single cases."""

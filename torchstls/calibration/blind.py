@@ -77,9 +77,8 @@ def _of_one(
         fill_value=statistics.fill_value[:, :1],
         saturation=torch.full_like(statistics.saturation[:, :1], torch.inf),
     )
-    sample = cleaned(
-        grey, unclipped, gaussian(values.new_tensor(_FINEST), 5, ndim=ndim)[None], settings.defects
-    )
+    finest = gaussian(values.new_tensor(_FINEST), 5, ndim=ndim)[None]
+    sample = cleaned(grey, unclipped, finest, settings.defects)
     x, usable = sample.x[0, 0, 0], (sample.usable & ~clipped)[0, 0, 0]
     if ndim != 2 or sample.skewness() > 3:
         try:
@@ -92,13 +91,8 @@ def _of_one(
         raise ValueError(f"an image of {tuple(x.shape)} pixels is too small to show its PSF; give one")
     if x.min() == x.max():
         return x.new_ones(1, 1), False
-    photograph = Photograph(
-        x,
-        usable,
-        (
-            measure_noise(sample, gaussian(values.new_tensor(_FINEST), 5)[None]).noise.sigma / sample.unit
-        ).flatten()[0],
-    )
+    noise = measure_noise(sample, finest, (5, 5)).noise.sigma / sample.unit
+    photograph = Photograph(x, usable, noise.flatten()[0])
     network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
     largest = min(*size, max(min(x.shape) // 4, 5) | 1)  # With more room, the PSF would take on the scene.
     return find_psf(photograph, network, _misfit, largest, _EFFORTS[settings.effort]), False

@@ -10,7 +10,7 @@ from torchstls._tensors import Shape, space, surely
 from torchstls.calibration import notices, select
 from torchstls.calibration.diagnosis import likely_cause, planes_take_turns
 from torchstls.calibration.inputs import Batch
-from torchstls.calibration.measure.noise import Measurement, measure_noise
+from torchstls.calibration.measure.noise import Measurement, measure_noise, resolving_spectrum
 from torchstls.calibration.measure.patches import patches as read_patches
 from torchstls.calibration.measure.sample import cleaned
 from torchstls.calibration.measure.spectrum import Fit, Spectrum
@@ -31,7 +31,6 @@ from torchstls.solvers.core.levels import Levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
 from torchstls.transforms.colour import palette_of
 from torchstls.transforms.encoding import Encoding, usual_white
-from torchstls.transforms.padding import fast_size
 
 _FEWEST_PIXELS = 500
 """Fewer say too little of an encoding, a PSF or a prior."""
@@ -55,6 +54,8 @@ _SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emiss
 """By the number of axes, the priors that are proposed beside the one for edges."""
 _SKEWED = 1.0
 """With less skewness of detail, a picture is not made of sources, and no time is spent on them."""
+_POINTS = 3.0
+"""Photographs have a skewness within about ±1.5, and fields of stars or beads one above this."""
 _MOST_SKEWNESS = 20.0
 """Sparse stars reach 50, and say no more by that."""
 _NOISY = 0.1
@@ -107,7 +108,7 @@ class Estimation:
             None if group.grid is None else Field(resized(group.grid, group.size), corner, group.batch.size)
         )
         self.patches = cleaned(pixels, self.statistics, self.given, settings.defects)
-        self.found = self._with_stated_noise(measure_noise(self.patches, self.given))
+        self.found = self._with_stated_noise(measure_noise(self.patches, self.given, group.size))
         self.skewness = self.patches.skewness().clamp(-_MOST_SKEWNESS, _MOST_SKEWNESS)
 
     def run(self) -> tuple[Numbers, list[Selection]]:
@@ -142,24 +143,9 @@ class Estimation:
         psf = self._with_taps_corrected(best, light, uncertainty.may_change & of_edges)
         if not surely(psf == self.given):
             fit = spectrum.fit(psf[:, None], fit, steps=4)
-        self._lower_noise(fit)
         contrast, error = spectrum.contrast(psf[:, None], fit)
         error = torch.hypot(error, self._hidden_error(psf - best.psf)).clamp(*_ERROR_RANGE)
         return self._record(psf, encoding, contrast, error, names, prior, best.steps, is_unexplained)
-
-    def _lower_noise(self, fit: Fit) -> None:
-        """Small windows cannot see into the zeros of a PSF's spectrum, where faint noise shows best."""
-        found = self.found
-        if self.settings.noise is None and self.group.batch.deviation is None:
-            share = (fit.noise - found.fit.noise)[..., 0].clamp_max(0).exp().view(self.each)
-            share = share.where(found.jpeg_step == 0, 1)
-            noise = Sensor(
-                found.noise.sigma * share.sqrt(),
-                found.noise.gain * share,
-                found.noise.level,
-                found.noise.spectrum,
-            )
-            self.found = found._replace(noise=noise)
 
     def _with_stated_noise(self, found: Measurement) -> Measurement:
         group, patches = self.group, self.patches
@@ -198,16 +184,19 @@ class Estimation:
         """The luminance in linear light, in the patches' unit; and its spectrum, in windows that resolve the PSF."""
         patches, found, light = self.patches, self.found, self.patches.x[:, :, 0]
         assert isinstance(encoding.is_srgb, Tensor)
-        if not surely(~encoding.is_srgb):
-            units = Units.of(encoding, found.noise.level[:, :1], patches.unit, "unknown")
-            decoded = units.of_solver(patches.values().transpose(0, 1)).mean(2).transpose(0, 1)
-            light = torch.where(encoding.is_srgb, decoded, light)
-        least = {1: 128, 2: 48, 3: 16}[self.ndim]
-        side = tuple(fast_size(max(5 * k // 2, least)) for k in self.group.size)
-        spectrum = Spectrum(light, found.scale, (~patches.usable[:, :, 0]).to(light), side)
-        psf = self.given[:, None]
-        start = spectrum.start(psf, found.is_correlated.new_zeros(()))._replace(noise=found.fit.noise)
-        return light, spectrum, spectrum.fit(psf, start, steps=6)
+        if surely(~encoding.is_srgb):
+            return light, found.spectrum, found.fit
+        units = Units.of(encoding, found.noise.level[:, :1], patches.unit, "unknown")
+        decoded = units.of_solver(patches.values().transpose(0, 1)).mean(2).transpose(0, 1)
+        light = torch.where(encoding.is_srgb, decoded, light)
+        spectrum = resolving_spectrum(light, found.scale, patches.usable[:, :, 0], self.group.size)
+        fit = spectrum.fit(self.given[:, None], found.fit, steps=4)
+        pairs = zip(fit, found.fit, strict=True)
+        return (
+            light,
+            spectrum,
+            Fit(*(x.where(encoding.is_srgb.view(-1, *[1] * (x.ndim - 1)), y) for x, y in pairs)),
+        )
 
     def _uncertainty(self, is_large: bool) -> select.Uncertainty:
         group, psf = self.group, self.given
@@ -220,7 +209,13 @@ class Estimation:
         is_bell = likeness_to_gaussian(psf) > _BELL
         may_change &= is_bell | (self.may_redraw or self.ndim == 1)
         is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
-        return select.Uncertainty(may_change, is_measured, group.prepared.estimated, is_bell, self.skewness)
+        return select.Uncertainty(
+            may_change,
+            is_measured,
+            group.prepared.estimated,
+            is_bell,
+            (self.skewness > _POINTS) & (self.ndim > 1),
+        )
 
     def _prior(
         self, psf: Tensor, encoding: Encoding, is_large: bool

@@ -24,7 +24,7 @@ PENALTIES = {
     "sparsity": 1.0,  # The mean log gradient of the scene.
     "spectrum": 0.3,  # The log misfit of the image's spectrum.
     "skewness": -0.03,  # That of the image's detail, toward the side on which the prior has its sources.
-    "size of points": -0.02,  # The skewness times the log of the PSF's size.
+    "size of points": -0.35,  # The log of the PSF's size, if the image is made of points.
     "measured": 0.15,  # 1 if the candidate overrules a measurement.
     "other family": 0.15,  # 1 if it is a disk in place of a bell.
 }

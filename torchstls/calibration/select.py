@@ -28,8 +28,8 @@ class Uncertainty(NamedTuple):
     is_estimate: Tensor
     """It looks like a blind estimate, and those are mostly too soft."""
     is_bell: Tensor
-    skewness: Tensor
-    """That of the image. Points fit any narrow PSF as small blobs, so for them a wider one is likelier."""
+    has_points: Tensor
+    """The image has. Points fit any narrow PSF as small blobs, so for them a wider one is likelier."""
 
 
 class Best(NamedTuple):
@@ -101,7 +101,7 @@ def select_psf(
         evidence = {
             "sparsity": terms.sparsity,
             "spectrum": fits.misfit.log().T,
-            "size of points": sizes * uncertainty.skewness.relu(),
+            "size of points": sizes * uncertainty.has_points,
         }
         index = best_of(kinds, terms.held_out, evidence | _surcharges(kinds, uncertainty))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import space, surely
+from torchstls._tensors import Shape, space, surely
 from torchstls.calibration.measure.gain import fit_gain
 from torchstls.calibration.measure.jpeg import jpeg_step
 from torchstls.calibration.measure.sample import Patches
@@ -13,14 +13,18 @@ from torchstls.calibration.measure.spectrum import Fit, Spectrum, noise_terms
 from torchstls.noise.sensor import Sensor
 from torchstls.noise.spectra import FLOOR, axis_roughness, in_band, jpeg_variance
 from torchstls.transforms.colour import mix, opponent
+from torchstls.transforms.padding import fast_size
 from torchstls.transforms.pyramid import softened
 
 _SIDE = {1: 48, 2: 16, 3: 12}
 """By the number of axes. Windows this small find quiet places between edges. With 48 pixels a side and one
 group, the deviation of a picture's noise is off by 19 % on average, and with these by 9 %."""
 _QUANTILES = (0, 0.1, 0.3, 0.6, 1)
+_RESOLVING = {1: 128, 2: 48, 3: 16}
+"""Windows of at least this side, and of two and a half PSFs, resolve the zeros of a PSF's spectrum. Faint noise
+shows best there, so they have a say too, and may lower its level."""
 _CORRELATED = 0.1
-"""How much correlated noise must lower the log misfit. Chance gains up to about this."""
+"""How much correlated noise must lower the two log misfits. Chance gains up to about this."""
 _UNEVEN = 2.0
 """Opponent colours whose noise differs in variance by more than this have correlated noise."""
 _MOST_SCALE = 20.0
@@ -37,11 +41,17 @@ class Measurement(NamedTuple):
     jpeg_step: Tensor
     scale: Tensor
     """The factor on each pixel of the luminance that evens out its noise."""
+    spectrum: Spectrum
     fit: Fit
-    """That of the luminance, in the patches' unit."""
+    """These two are the luminance's in windows that resolve the PSF, and in the patches' unit."""
 
 
-def measure_noise(patches: Patches, psf: Tensor) -> Measurement:
+def resolving_spectrum(luminance: Tensor, scale: Tensor, usable: Tensor, psf_size: Shape) -> Spectrum:
+    side = tuple(fast_size(max(5 * k // 2, _RESOLVING[len(psf_size)])) for k in psf_size)
+    return Spectrum(luminance, scale, (~usable).to(luminance), side)
+
+
+def measure_noise(patches: Patches, psf: Tensor, psf_size: Shape) -> Measurement:
     """For a photograph in colour, the spectra are those of the opponent colours, and all else is shared."""
     x, unit, ndim = patches.x, patches.unit, patches.ndim
     samples, _, channels = x.shape[:3]
@@ -61,16 +71,17 @@ def measure_noise(patches: Patches, psf: Tensor) -> Measurement:
         level, growth = (torch.where(in_colour, part[:, :1], part) for part in (level, growth))
 
     step = _jpeg_step(patches)
-    fit, contrast = _fit(x, scale, ~usable, psf, may_correlate=step == 0)
-    variance = fit.noise.view(samples, channels, -1) @ noise_terms(axis_roughness(x, ndim).flatten(1))
-    variance = variance.exp().view(samples, channels, *axis_roughness(x, ndim).shape[1:])
+    resolving = resolving_spectrum(x[:, :, 0], scale[:, :, 0], usable[:, :, 0], psf_size)
+    parameters, contrast, fit = _fit(x, scale, usable, psf, resolving, is_jpeg=step > 0)
+    roughness = axis_roughness(x, ndim)
+    variance = (parameters @ noise_terms(roughness.flatten(1))).exp().unflatten(-1, roughness.shape[1:])
     variance = variance + FLOOR * variance.amax(space(ndim), True)
     variance = torch.maximum(variance, rounding)
     if not surely(step == 0):
         variance = _with_jpeg(variance, step.view(each), 12 * rounding, in_colour)
 
     typical = in_band(variance, psf[:, None], ndim)
-    is_correlated = (fit.noise.view(samples, channels, -1)[:, 0, 1:] > 0).any(1) | (step > 0)
+    is_correlated = (parameters[:, 0, 1:] > 0).any(1) | (step > 0)
     if channels == 4:
         colours = typical[:, 1:]
         is_correlated |= patches.in_colour & (colours.amax(1) > _UNEVEN * colours.amin(1)).flatten()
@@ -81,22 +92,32 @@ def measure_noise(patches: Patches, psf: Tensor) -> Measurement:
 
     contrast = contrast.view(each)
     contrast = torch.where(in_colour, contrast[:, :1], contrast).clamp_min(1e-6) * unit
-    luminance = Fit(*(part[::channels] for part in fit))
-    return Measurement(noise, is_correlated, contrast, step.view(each) * unit, scale[:, :, 0], luminance)
+    return Measurement(noise, is_correlated, contrast, step.view(each) * unit, scale[:, :, 0], resolving, fit)
 
 
-def _fit(x: Tensor, scale: Tensor, spoilt: Tensor, psf: Tensor, may_correlate: Tensor) -> tuple[Fit, Tensor]:
-    """For each channel of each sample in turn. The noise is white, unless the luminance's clearly is not."""
+def _fit(
+    x: Tensor, scale: Tensor, usable: Tensor, psf: Tensor, resolving: Spectrum, is_jpeg: Tensor
+) -> tuple[Tensor, Tensor, Fit]:
+    """The noise's parameters (samples, channels, any); each channel's contrast; and the fit to `resolving`.
+
+    Each is fitted twice, with white noise and with correlated noise, and the luminance decides between them.
+    """
     channels, ndim = x.shape[2], psf.ndim - 1
-    x, scale, spoilt = (part.transpose(1, 2).flatten(0, 1).to(x) for part in (x, scale, spoilt))
+    x, scale, spoilt = (part.transpose(1, 2).flatten(0, 1).to(x) for part in (x, scale, ~usable))
     spectrum = Spectrum(x, scale, spoilt, (_SIDE[ndim],) * ndim, _QUANTILES)
-    psf = psf.repeat_interleave(channels, 0)[:, None]
-    both, kinds = psf.expand(-1, 2, *psf.shape[2:]), torch.arange(2, device=x.device) > 0
-    fits = spectrum.fit(both, spectrum.start(both, kinds), _STEPS, kinds[:, None])
-    white, correlated = fits.misfit[::channels].log().unbind(1)
-    is_correlated = (white - correlated > _CORRELATED) & may_correlate
-    fit = fits.chosen(is_correlated.repeat_interleave(channels).long())
-    return fit, spectrum.contrast(psf, fit)[0]
+    is_correlated = torch.arange(2, device=x.device) > 0
+    twice = psf[:, None].expand(-1, 2, *psf.shape[1:])
+    psfs = twice.repeat_interleave(channels, 0)
+    coarse = spectrum.fit(psfs, spectrum.start(psfs, is_correlated), _STEPS, is_correlated[:, None])
+    start = resolving.start(twice, is_correlated)._replace(noise=coarse.noise[::channels])
+    fine = resolving.fit(twice, start, _STEPS - 2)
+
+    white, correlated = (coarse.misfit[::channels] * fine.misfit).log().unbind(1)
+    index = ((white - correlated > _CORRELATED) & ~is_jpeg).long()
+    coarse, fine = coarse.chosen(index.repeat_interleave(channels)), fine.chosen(index)
+    parameters = coarse.noise.view(len(psf), channels, -1).clone()
+    parameters[..., 0] += (fine.noise[..., 0] - parameters[:, :1, 0]).clamp_max(0)
+    return parameters, spectrum.contrast(psfs[:, :1], coarse)[0], fine
 
 
 def _jpeg_step(patches: Patches) -> Tensor:
