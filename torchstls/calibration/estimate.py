@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchstls._tensors import Shape, space, surely
 from torchstls.calibration import notices, select
-from torchstls.calibration.diagnosis import likely_cause
+from torchstls.calibration.diagnosis import likely_cause, planes_take_turns
 from torchstls.calibration.inputs import Batch
-from torchstls.calibration.measure.noise import Measurement, measure_noise
+from torchstls.calibration.measure.noise import Measurement, measure_noise, resolving_spectrum
 from torchstls.calibration.measure.patches import patches as read_patches
 from torchstls.calibration.measure.sample import cleaned
 from torchstls.calibration.measure.spectrum import Fit, Spectrum
@@ -31,7 +31,6 @@ from torchstls.solvers.core.levels import Levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
 from torchstls.transforms.colour import palette_of
 from torchstls.transforms.encoding import Encoding, usual_white
-from torchstls.transforms.padding import fast_size
 
 _FEWEST_PIXELS = 500
 """Fewer say too little of an encoding, a PSF or a prior."""
@@ -55,6 +54,10 @@ _SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emiss
 """By the number of axes, the priors that are proposed beside the one for edges."""
 _SKEWED = 1.0
 """With less skewness of detail, a picture is not made of sources, and no time is spent on them."""
+_POINTS = 3.0
+"""Photographs have a skewness within about ±1.5, and fields of stars or beads one above this."""
+_MOST_SKEWNESS = 20.0
+"""Sparse stars reach 50, and say no more by that."""
 _NOISY = 0.1
 """Single taps are corrected if their noise is this share of the PSF's norm."""
 _ROUGH, _SMEARED = 0.3, 0.08
@@ -105,7 +108,8 @@ class Estimation:
             None if group.grid is None else Field(resized(group.grid, group.size), corner, group.batch.size)
         )
         self.patches = cleaned(pixels, self.statistics, self.given, settings.defects)
-        self.found = self._with_stated_noise(measure_noise(self.patches, self.given))
+        self.found = self._with_stated_noise(measure_noise(self.patches, self.given, group.size))
+        self.skewness = self.patches.skewness().clamp(-_MOST_SKEWNESS, _MOST_SKEWNESS)
 
     def run(self) -> tuple[Numbers, list[Selection]]:
         psf, settings = self.given, self.settings
@@ -114,8 +118,8 @@ class Estimation:
 
         validation = self._validation(in_all=True)
         encodings = settings.encodings[: 2 if is_large else 1]
-        encoding, best, no_blur = select.select_encoding(validation, psf, white, encodings)
-        names, prior, steps = self._prior(encoding, is_large)
+        encoding, best, no_blur = select.select_encoding(validation, psf, white, encodings, self.skewness)
+        names, prior, steps = self._prior(psf, encoding, is_large)
         best = best._replace(steps=steps)
 
         light, spectrum, fit = self._in_light(encoding)
@@ -124,7 +128,16 @@ class Estimation:
             some = uncertainty._replace(may_change=uncertainty.may_change & (prior == k))
             may_redraw = self.may_redraw and name not in SOURCES
             best = select.select_psf(validation, best, encoding, name, spectrum, fit, some, may_redraw)
-        is_unexplained = select.is_unblurred(best, no_blur) & is_large
+        is_changed = (best.psf != psf).flatten(1).any(1)
+        if len(names) > 1 and is_changed.any():  # A PSF that is too wide hides what the scene is made of.
+            _, again, steps = self._prior(best.psf, encoding, is_large)
+            prior, best = (
+                again.where(is_changed, prior),
+                best._replace(steps=steps.where(is_changed, best.steps)),
+            )
+        is_unexplained = select.is_unblurred(best, no_blur, self.group.is_blind) & is_large
+        if self.ndim == 3:
+            is_unexplained |= planes_take_turns(self.patches.x[:, :, 0])
 
         of_edges = (prior == 0) & (names[0] not in SOURCES)
         psf = self._with_taps_corrected(best, light, uncertainty.may_change & of_edges)
@@ -171,16 +184,19 @@ class Estimation:
         """The luminance in linear light, in the patches' unit; and its spectrum, in windows that resolve the PSF."""
         patches, found, light = self.patches, self.found, self.patches.x[:, :, 0]
         assert isinstance(encoding.is_srgb, Tensor)
-        if not surely(~encoding.is_srgb):
-            units = Units.of(encoding, found.noise.level[:, :1], patches.unit, "unknown")
-            decoded = units.of_solver(patches.values().transpose(0, 1)).mean(2).transpose(0, 1)
-            light = torch.where(encoding.is_srgb, decoded, light)
-        least = {1: 128, 2: 48, 3: 16}[self.ndim]
-        side = tuple(fast_size(max(5 * k // 2, least)) for k in self.group.size)
-        spectrum = Spectrum(light, found.scale, (~patches.usable[:, :, 0]).to(light), side)
-        psf = self.given[:, None]
-        start = spectrum.start(psf, found.is_correlated.new_zeros(()))._replace(noise=found.fit.noise)
-        return light, spectrum, spectrum.fit(psf, start, steps=6)
+        if surely(~encoding.is_srgb):
+            return light, found.spectrum, found.fit
+        units = Units.of(encoding, found.noise.level[:, :1], patches.unit, "unknown")
+        decoded = units.of_solver(patches.values().transpose(0, 1)).mean(2).transpose(0, 1)
+        light = torch.where(encoding.is_srgb, decoded, light)
+        spectrum = resolving_spectrum(light, found.scale, patches.usable[:, :, 0], self.group.size)
+        fit = spectrum.fit(self.given[:, None], found.fit, steps=4)
+        pairs = zip(fit, found.fit, strict=True)
+        return (
+            light,
+            spectrum,
+            Fit(*(x.where(encoding.is_srgb.view(-1, *[1] * (x.ndim - 1)), y) for x, y in pairs)),
+        )
 
     def _uncertainty(self, is_large: bool) -> select.Uncertainty:
         group, psf = self.group, self.given
@@ -193,23 +209,28 @@ class Estimation:
         is_bell = likeness_to_gaussian(psf) > _BELL
         may_change &= is_bell | (self.may_redraw or self.ndim == 1)
         is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
-        return select.Uncertainty(may_change, is_measured, group.prepared.estimated, is_bell)
+        return select.Uncertainty(
+            may_change,
+            is_measured,
+            group.prepared.estimated,
+            is_bell,
+            (self.skewness > _POINTS) & (self.ndim > 1),
+        )
 
-    def _prior(self, encoding: Encoding, is_large: bool) -> tuple[tuple[str, ...], Tensor, Tensor]:
+    def _prior(
+        self, psf: Tensor, encoding: Encoding, is_large: bool
+    ) -> tuple[tuple[str, ...], Tensor, Tensor]:
         """The priors that were proposed, the index of the best, and its number of steps."""
         asked, first = self.settings.prior_name, torch.zeros_like(self.group.is_trusted, dtype=torch.long)
         is_picture = self.ndim == 2 and min(self.group.batch.size) >= _SMALLEST_PICTURE
         usual = asked if asked != "auto" else "learned" if is_picture else "tv"
         if asked not in SOURCES and not (asked == "auto" and is_large):
             return (usual,), first, first
-        skewness = self.patches.skewness()
-        is_open = (skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
+        is_open = (self.skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
         if not is_open.any():
             return (usual,), first, first
         names = (usual, *_SOURCES[self.ndim]) if asked == "auto" else (usual,)
-        best, steps = select.select_prior(
-            self._validation(in_all=False), self.given, encoding, names, skewness
-        )
+        best, steps = select.select_prior(self._validation(in_all=False), psf, encoding, names, self.skewness)
         return names, best * is_open, steps
 
     def _with_taps_corrected(self, selected: select.Best, light: Tensor, may_change: Tensor) -> Tensor:
