@@ -17,7 +17,14 @@ from torchstls.calibration.penalties import PENALTIES
 
 FIXED = ("linear", "given", "learned", "found")
 """Each choice needs one penalty that is zero."""
-STEPS = {"sparsity": 0.3, "spectrum": 0.15, "skewness": 0.008, "size of points": 0.15, "no blur": 0.15}
+STEPS = {
+    "sparsity": 0.3,
+    "sparsity of encodings": 0.3,
+    "spectrum": 0.15,
+    "skewness": 0.008,
+    "size of points": 0.15,
+    "no blur": 0.15,
+}
 """How far the search moves these. It moves the others by 0.04."""
 LEAST_WORTH = 0.004
 """A move must gain so many dB on average, or it would fit single cases."""
@@ -69,7 +76,15 @@ def ablate(runs):
     """What each term and each kind of candidate is worth: the loss without it."""
     best = worth(runs)
     for name in (name for name in PENALTIES if name not in FIXED):
-        is_term = name in ("sparsity", "spectrum", "skewness", "size of points", "measured", "other family")
+        is_term = name in (
+            "sparsity of encodings",
+            "sparsity",
+            "spectrum",
+            "skewness",
+            "size of points",
+            "measured",
+            "other family",
+        )
         with mock.patch.dict(PENALTIES, {name: 0.0 if is_term else 1e3}):
             print(f"| {name} | {best - worth(runs):.2f} |", flush=True)
 

@@ -74,6 +74,7 @@ def _of_one(
     clipped = (values >= torch.lerp(low, high.nan_to_num(), 1 - _NEAR_WHITE)).to(values).mean(2, True) > 0.5
     grey = Pixels(values.mean(2, True), seen.all(2, True), None)
     unclipped = statistics._replace(
+        quantum=statistics.quantum[:, :1] / values.shape[2],
         fill_value=statistics.fill_value[:, :1],
         saturation=torch.full_like(statistics.saturation[:, :1], torch.inf),
     )

@@ -1,4 +1,4 @@
-"""A stated noise or weight takes effect beside a `Calibration` too, and with its gradient."""
+"""What the user states takes effect beside a `Calibration` too, and a noise or a weight with its gradient."""
 
 from dataclasses import replace
 
@@ -11,6 +11,20 @@ from torchstls.calibration.priors import SOURCES
 from torchstls.calibration.record import Calibration
 from torchstls.calibration.settings import Settings
 from torchstls.solvers.admm import TV_EXPONENT
+
+
+def with_choices(found: Calibration, settings: Settings) -> Calibration:
+    """With any prior or encoding that is stated. An image that was to stay as it is still does."""
+    prior, choices = settings.prior_name, found._choices
+    if prior in SOURCES and set(found.prior) - {prior, "none"}:
+        raise ValueError(
+            f'the calibration has no number of steps for prior="{prior}"; calibrate with that prior'
+        )
+    if prior in ("learned", "tv"):
+        choices = tuple(one if one.prior == "none" else one._replace(prior=prior) for one in choices)
+    if settings.encoding != "auto":
+        choices = tuple(one._replace(encoding=settings.encoding) for one in choices)
+    return replace(found, _choices=choices)
 
 
 def with_noise(found: Calibration, batch: Batch, settings: Settings) -> Calibration:

@@ -7,21 +7,22 @@ PENALTIES = {
     # A PSF:
     "given": 0.0,
     "narrower": 0.1,
-    "wider": 0.07,
+    "wider": 0.11,
     "soft scene": -0.03,
     "redrawn": 0.15,
-    "sharpened": 0.1,
+    "sharpened": 0.06,
     "no blur": 0.3,
     "found": 0.31,
     # A prior:
     "learned": 0.0,
     "tv": 0.28,
     "points": 0.2,
-    "emission": 0.25,
+    "emission": 0.29,
     "sharp emission": 0.33,
     "absorption": 0.25,
     # For each unit of a term:
     "sparsity": 1.0,  # The mean log gradient of the scene.
+    "sparsity of encodings": 0.4,
     "spectrum": 0.3,  # The log misfit of the image's spectrum.
     "skewness": -0.03,  # That of the image's detail, toward the side on which the prior has its sources.
     "size of points": -0.35,  # The log of the PSF's size, if the image is made of points.

@@ -31,6 +31,7 @@ SOURCES: dict[str, dict[str, Any]] = {
 class Prior(ABC):
     model_error = 1.0
     """The share of the PSF's error that it must be told of as noise."""
+    is_checked = True
 
     @abstractmethod
     def solve(self, task: Task) -> Tensor:
@@ -147,6 +148,7 @@ class Sources(Prior):
     name: str
     most_steps: int
     model_error = 0.0  # Its steps stop for that.
+    is_checked = False  # It can neither ring nor pass the background, and changes stars by far.
 
     def solve(self, task: Task) -> Tensor:
         return self.run(task, iterations=task.steps).image
@@ -171,8 +173,5 @@ def prior_named(
         return Sources(name, steps)
     if name == "tv":
         return TotalVariation(TV_STEPS[effort], fused)
-    if network is None:
-        raise ValueError(
-            "this calibration chose the learned prior, which this Restorer lacks; leave out its prior"
-        )
+    assert network is not None
     return Learned(network, STAGES[effort]) if ndim == 2 else Denoised(network, 2 * STAGES[effort])

@@ -58,7 +58,9 @@ def select_encoding(
         pairs = zip([impulse, *[psf[None]] * len(names)], [flags[0], *flags], strict=True)
         terms = Terms.cat([validation.terms(one, Encoding(white, flag)) for one, flag in pairs])
     against = torch.stack([-skewness.relu() * (name == "srgb") for name in names])  # Sources are measured.
-    best = best_of(names, terms.held_out[1:], {"sparsity": terms.sparsity[1:], "skewness": against})
+    best = best_of(
+        names, terms.held_out[1:], {"sparsity of encodings": terms.sparsity[1:], "skewness": against}
+    )
     held_out, _, steps = terms.chosen(best + 1)
     encoding = Encoding(white, chosen(torch.stack(flags), best))
     return (

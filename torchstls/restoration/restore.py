@@ -1,5 +1,7 @@
 """Restoration with no tuning, as functions."""
 
+import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ from torch import Tensor, nn
 
 from torchstls._arrays import device_of
 from torchstls._tensors import Scalar
-from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior
+from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior, Settings
 from torchstls.restoration.restorer import Restoration, Restorer
 from torchstls.solvers.core.call import Bounds
 
@@ -108,10 +110,18 @@ def correct_psf(
 
 
 def _restorer_for(image: Any, **settings: Any) -> Restorer:
-    """A user's own network stays where it is."""
+    """All calls share our network, which none can change. A user's own stays where it is."""
+    if not isinstance(settings.get("prior"), nn.Module):
+        restorer = copy.copy(_shipped(device_of(image), bool(settings.get("fused"))))
+        restorer.settings = Settings(**settings)
+        return restorer
     with torch.device("cpu"):
         restorer = Restorer(**settings)
-    if not isinstance(restorer.settings.prior, nn.Module):
-        return restorer.to(device_of(image))
     restorer.log_strength = nn.Parameter(torch.zeros((), device=device_of(image)))
     return restorer
+
+
+@functools.cache
+def _shipped(device: torch.device, fused: bool) -> Restorer:
+    with torch.device("cpu"), torch.inference_mode(False):
+        return Restorer(fused=fused).float().to(device)

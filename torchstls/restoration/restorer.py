@@ -10,18 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._arrays import device_of, working_type
-from torchstls._tensors import Scalar, Shape, no_autocast, space
+from torchstls._tensors import Scalar, Shape, is_free_to_read, no_autocast, space
 from torchstls.calibration.calibrate import calibrate, given_psf
 from torchstls.calibration.inputs import Batch, rows
 from torchstls.calibration.measure.stated import batch_of
-from torchstls.calibration.overrides import with_noise, with_weight
+from torchstls.calibration.overrides import with_choices, with_noise, with_weight
 from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Boundary, Effort, EncodingName, Prior, Settings
 from torchstls.noise import Gaussian, NoiseModel
 from torchstls.operators.physics import psf_and_boundary
 from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
-from torchstls.restoration import tiles, views
+from torchstls.restoration import check, tiles, views
 from torchstls.restoration.solve import Method, Piece, Restored, kind_of
 from torchstls.solvers.core.call import Bounds
 from torchstls.solvers.deblur_net import DeblurNet
@@ -138,6 +138,9 @@ class Restorer(nn.Module):
                 found, _estimates=Numbers(*(x.clone() if x.is_inference() else x for x in found._estimates))
             )
         with no_autocast(found._estimates.psf):
+            if isinstance(psf, Calibration):
+                check.scale(batch, found._estimates)
+                found = with_choices(found, settings)
             return batch, with_weight(with_noise(found, batch, settings), batch, settings)
 
     def _restore(self, image: Any, psf: Any, mask: Any) -> Restoration:
@@ -149,6 +152,8 @@ class Restorer(nn.Module):
         batch, found = self._prepared(image, psf, mask)
         with no_autocast(found._estimates.psf):
             restored = self.solve(batch, found._estimates, found._choices)
+        if is_free_to_read(restored.support) or not isinstance(psf, Calibration):
+            check.report(restored.support)
 
         model = settings.noise if isinstance(settings.noise, nn.Module) else found.noise_model
         if batch.deviation is not None and not isinstance(settings.noise, nn.Module):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchstls._tensors import Shape, fitted, with_rank
+from torchstls._tensors import Shape, fitted, is_free_to_read, surely, with_rank
+from torchstls.calibration import notices
 from torchstls.calibration.inputs import Batch, Pixels, Window
 from torchstls.calibration.measure.defects import find_border, find_defects
 from torchstls.calibration.measure.stated import stated_model, stated_noise
@@ -78,7 +79,7 @@ class Method:
             image, support = self._solve(
                 filled, usable, (lower, upper), noise, piece.corner, numbers, selection
             )
-            image = torch.lerp(filled, image, support)
+            image = image if surely(support == 1) else torch.lerp(filled, image, support)
         image = torch.where(kept, values, image)
         return Restored(
             image if lower is None and upper is None else image.clamp(lower, upper), ~valid, support
@@ -97,7 +98,10 @@ class Method:
         """The values; the pixels that are neither missing nor faulty; and those that are to stay as they are."""
         ndim = self.settings.ndim
         values = pixels.values.nan_to_num(0, 0, 0)
-        valid = pixels.valid & (values == pixels.values)
+        is_finite = values == pixels.values
+        if is_free_to_read(values) and not surely(is_finite):
+            notices.warn("the image has NaN or infinite pixels that are not in the mask; they are filled in")
+        valid = pixels.valid & is_finite
         kept = valid.new_zeros(())
         if selection.has_border:
             kept, missing = find_border((values == numbers.fill_value) & valid, ndim)
@@ -173,10 +177,10 @@ class Method:
             palette=numbers.palette if in_colour else None,
             steps=repeated(numbers.steps),
         )
-        scene = prior.solve(task)
-        x = task.in_frame(scene)
+        x = task.in_frame(prior.solve(task))
         image = units.of_image(x)
         for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.
             image = image if side is None or own is None else torch.where(x == own, side, image)
-        support = support_for(task, scene)
-        return image.reshape(samples, channels, *image.shape[2:]), support
+        support = support_for(task, x) if prior.is_checked else x.new_ones((1,) * x.ndim)
+        shape = (samples, channels, *image.shape[2:])
+        return image.reshape(shape), support.expand_as(image).reshape(shape)

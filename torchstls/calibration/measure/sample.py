@@ -1,6 +1,5 @@
 """The patches of some samples, freed of borders and defects, and ready to be measured."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -37,7 +36,7 @@ class Patches(NamedTuple):
     offset: Tensor
     unit: Tensor
     quantum: Tensor
-    """The least difference between neighbours, which for whole numbers is 1. It is in the data's units."""
+    """In the data's units."""
     in_colour: Tensor
     """(samples,): the channels are the colours of one photograph."""
     has_few_defects: Tensor
@@ -73,7 +72,7 @@ def cleaned(pixels: Pixels, statistics: Statistics, psf: Tensor, defects: bool) 
     x = (values - offset) * valid
     unit = x.abs().mean((2, *axes), True) + 1e-6 * offset.abs().amax(2, True) + tiny(x)
     x = inpainted(x / unit, valid, ndim)
-    quantum = _quantum(values, ndim)
+    quantum = statistics.quantum.view(each)[:, 0]
 
     has_few_defects = in_colour = torch.zeros_like(statistics.is_finite)
     if defects:
@@ -98,11 +97,6 @@ def cleaned(pixels: Pixels, statistics: Statistics, psf: Tensor, defects: bool) 
 
 def _share(mask: Tensor, like: Tensor) -> Tensor:
     return mask.flatten(1).mean(1, dtype=like.dtype)
-
-
-def _quantum(x: Tensor, ndim: int) -> Tensor:
-    steps = x.diff().abs() if x.shape[-1] > 1 else torch.zeros_like(x)
-    return steps.where(steps > 0, math.inf).amin((1, *space(ndim)), keepdim=True)[:, 0].nan_to_num(posinf=0)
 
 
 def _thin_plate(x: Tensor, hidden: Tensor, ndim: int) -> Tensor:

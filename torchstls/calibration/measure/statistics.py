@@ -9,9 +9,12 @@ from torch import Tensor
 
 from torchstls._tensors import space, surely
 from torchstls.calibration.inputs import Batch, Pixels, blocks_of
+from torchstls.transforms.encoding import usual_white
 
 _PILE = 0.02
 """Data are clipped if a quarter as many lie at the top as in this share of the range below it."""
+_STEEP = 0.008
+"""And if they fall from there by this share of the range a pixel. Blurred print meets its paper more gently."""
 _ABRUPT = 5
 """A border ends in a jump this many times the slope beside it. A blurred edge starts with less than 3."""
 _MOST_CROSSINGS = 4
@@ -24,25 +27,32 @@ class Statistics(NamedTuple):
     is_finite: Tensor
     has_pixels: Tensor
     top: Tensor
+    quantum: Tensor
+    """For each channel too: the least difference between neighbours, which for whole numbers is 1."""
     saturation: Tensor
-    """For each channel too: the level at which it is clipped, or infinity."""
+    """Likewise: the level at which it is clipped, or infinity."""
     fill_value: Tensor
-    """For each channel too: the value that stands where there are no data, or NaN."""
+    """Likewise: the value that stands where there are no data, or NaN."""
 
 
 def statistics_of(batch: Batch) -> Statistics:
     blocks = list(itertools.product(*blocks_of(batch.size)))
     counts = torch.stack(batch.map(range(len(batch.image)), [(_count, block) for block in blocks]))
-    is_finite, has_pixels, top, piled, near, fill, jumps = counts.unbind(-1)  # Blocks, samples and channels.
-    highest = top.amax(0)
-    piled = (piled * (top == highest)).sum(0)
-    near = (near * (top == highest)).sum(0)
-    is_clipped = (piled >= 3) & (4 * piled > near) & (near > 0)
+    is_finite, has_pixels, top, bottom, quantum, *at_top, fill, jumps = counts.unbind(
+        -1
+    )  # Blocks, samples, channels.
+    highest, quantum = top.amax(0), quantum.amin(0).nan_to_num(posinf=0)
+    span = highest - bottom.amin(0)
+    piled, near, edges, fall = ((count * (top == highest)).sum(0) for count in at_top)
+    is_clipped = (piled >= 3) & (4 * piled > near) & (fall > _STEEP * span * edges)
+    # Eight bits clip at white alone. Below that, a constant top is paper with no noise.
+    is_clipped &= (span >= 256 * quantum) | (highest + quantum / 2 > usual_white(highest))
     most, block = jumps.max(0)
     return Statistics(
         is_finite.amin((0, 2)) > 0,
         has_pixels.amax((0, 2)) > 0,
         highest.amax(1),
+        quantum,
         highest.where(is_clipped, math.inf),
         fill.gather(0, block[None])[0].where(most > 0, math.nan),
     )
@@ -55,8 +65,20 @@ def _count(pixels: Pixels) -> Tensor:
     bottom = x.where(valid, math.inf).amin(axes, True)
     is_top = (x == top) & valid
     piled = (is_top[..., 1:] & is_top[..., :-1]).sum(axes)  # A hot pixel has no equal beside it.
-    near = ((x >= top - _PILE * (top - bottom)) & ~is_top & valid).sum(axes) + (top > bottom).sum(axes)
-    counts = x.isfinite().all(axes), valid.any(axes), top.sum(axes), piled, near, *_border(x, valid)
+    near = ((x >= top - _PILE * (top - bottom)) & ~is_top & valid).sum(axes)
+    steps = x.diff(append=x[..., -1:]).abs_().mul_(valid & valid.roll(-1, -1))
+    is_edge = (is_top ^ is_top.roll(-1, -1)) & (steps > 0)
+    quantum = steps.where(steps > 0, math.inf).amin(axes)
+    at_top = piled, near, is_edge.sum(axes), (steps * is_edge).sum(axes)
+    counts = (
+        x.isfinite().all(axes),
+        valid.any(axes),
+        top.sum(axes),
+        bottom.sum(axes),
+        quantum,
+        *at_top,
+        *_border(x, valid),
+    )
     return torch.stack([count.to(x) for count in counts], -1)
 
 
