@@ -8,10 +8,10 @@ import torch
 from astropy.nddata import CCDData, VarianceUncertainty
 from PIL import Image
 from scipy import ndimage
-from torchstls.calibration.measure.jpeg import jpeg_step
 
 import torchstls as ts
 from tests.restoration.scenes import hook, observe, photograph, psnr
+from torchstls.calibration.measure.jpeg import jpeg_step
 
 PSF = ts.psf.gaussian(1.3, 9)
 

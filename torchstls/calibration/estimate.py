@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstls._tensors import Shape, space, surely
-from torchstls.calibration import notices, select
+from torchstls.calibration import notices, select, taps
 from torchstls.calibration.diagnosis import likely_cause, planes_take_turns
 from torchstls.calibration.inputs import Batch
 from torchstls.calibration.measure.noise import Measurement, measure_noise, resolving_spectrum
@@ -22,13 +22,10 @@ from torchstls.calibration.score import CrossValidation
 from torchstls.calibration.settings import Settings
 from torchstls.calibration.task import Units
 from torchstls.noise.sensor import Sensor
-from torchstls.noise.spectra import roughness
 from torchstls.operators.varying import Field
 from torchstls.psf.geometry import likeness_to_gaussian, likeness_to_half_turn, widths
 from torchstls.psf.prepare import Prepared
 from torchstls.psf.support import resized
-from torchstls.solvers.core.levels import Levels
-from torchstls.solvers.variational_em import correct_taps, tap_variance
 from torchstls.transforms.colour import palette_of
 from torchstls.transforms.encoding import Encoding, usual_white
 
@@ -54,18 +51,8 @@ _SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emiss
 """By the number of axes, the priors that are proposed beside the one for edges."""
 _SKEWED = 1.0
 """With less skewness of detail, a picture is not made of sources, and no time is spent on them."""
-_POINTS = 3.0
-"""Photographs have a skewness within about ±1.5, and fields of stars or beads one above this."""
 _MOST_SKEWNESS = 20.0
 """Sparse stars reach 50, and say no more by that."""
-_NOISY = 0.1
-"""Single taps are corrected if their noise is this share of the PSF's norm."""
-_ROUGH, _SMEARED = 0.3, 0.08
-"""The relative error of each tap of a blind estimate, and of another PSF that had to be sharpened."""
-_SOFTER = 0.95
-"""Such a PSF is too soft if anything. A correction that leaves less of its norm has taken on a soft scene."""
-_TAP_PIXELS = 2**17
-"""About how many pixels the taps are estimated from."""
 _NEGLIGIBLE = 2e-3
 """Light outside the given frame is left out if it is all below this share of the peak."""
 _ERROR_RANGE, _ERROR_AS_NOISE = (1e-3, 0.2), 1.9
@@ -140,7 +127,17 @@ class Estimation:
             is_unexplained |= planes_take_turns(self.patches.x[:, :, 0])
 
         of_edges = (prior == 0) & (names[0] not in SOURCES)
-        psf = self._with_taps_corrected(best, light, uncertainty.may_change & of_edges)
+        group, may_change = self.group, uncertainty.may_change & of_edges
+        psf = taps.corrected(
+            best.psf,
+            group.size,
+            group.prepared,
+            may_change,
+            best.was_sharpened,
+            light,
+            self.patches,
+            self.found,
+        )
         if not surely(psf == self.given):
             fit = spectrum.fit(psf[:, None], fit, steps=4)
         contrast, error = spectrum.contrast(psf[:, None], fit)
@@ -212,9 +209,8 @@ class Estimation:
         return select.Uncertainty(
             may_change,
             is_measured,
-            group.prepared.estimated,
             is_bell,
-            (self.skewness > _POINTS) & (self.ndim > 1),
+            (self.skewness > select.POINTS) & (self.ndim > 1),
         )
 
     def _prior(
@@ -232,28 +228,6 @@ class Estimation:
         names = (usual, *_SOURCES[self.ndim]) if asked == "auto" else (usual,)
         best, steps = select.select_prior(self._validation(in_all=False), psf, encoding, names, self.skewness)
         return names, best * is_open, steps
-
-    def _with_taps_corrected(self, selected: select.Best, light: Tensor, may_change: Tensor) -> Tensor:
-        """By as much as they are in doubt. The method needs edges."""
-        psf, prepared, each = selected.psf, self.group.prepared, self.each[:-1]
-        all_noise = prepared.residual_noise * math.sqrt(math.prod(self.group.size))
-        is_noisy = all_noise > _NOISY * psf.flatten(1).norm(dim=1)
-        is_rough = selected.was_sharpened | prepared.estimated
-        if not (is_doubtful := may_change & (is_noisy | is_rough)).any():
-            return psf
-        noise = prepared.residual_noise * ~is_rough
-        error = torch.where(prepared.estimated, _ROUGH, _SMEARED * is_rough.to(psf))
-        inside = self._in_frame(torch.ones_like(psf)) + psf > 0
-        variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
-
-        sensor, unit = self.found.noise.map(lambda x: x[:, :1]), self.patches.unit
-        weights = roughness(psf, self.ndim)  # The white noise that would be as strong in the gradients.
-        in_gradients = ((sensor.spectrum * weights).sum(space(self.ndim), True) / weights.sum()).sqrt()
-        levels = Levels(self.found.contrast[:, :1] / unit, sensor.sigma * in_gradients / unit)
-        count = math.ceil(_TAP_PIXELS / light[0, 0].numel())
-        corrected = correct_taps(light[:, :count], self.patches.usable[:, :count, 0], psf, variance, levels)
-        is_softer = corrected.flatten(1).norm(dim=1) < _SOFTER * psf.flatten(1).norm(dim=1)
-        return psf.where((is_softer & is_rough).view(each), corrected)
 
     def _in_frame(self, psf: Tensor) -> Tensor:
         """Without the taps that lie outside the given frame."""

@@ -10,7 +10,7 @@ PENALTIES = {
     "wider": 0.11,
     "soft scene": -0.03,
     "redrawn": 0.15,
-    "sharpened": 0.06,
+    "sharpened": 0.1,
     "no blur": 0.3,
     "found": 0.31,
     # A prior:
@@ -25,7 +25,7 @@ PENALTIES = {
     "sparsity of encodings": 0.4,
     "spectrum": 0.3,  # The log misfit of the image's spectrum.
     "skewness": -0.03,  # That of the image's detail, toward the side on which the prior has its sources.
-    "size of points": -0.35,  # The log of the PSF's size, if the image is made of points.
+    "size of points": -0.5,  # The log of the PSF's size, if the image is made of points.
     "measured": 0.15,  # 1 if the candidate overrules a measurement.
     "other family": 0.15,  # 1 if it is a disk in place of a bell.
 }

@@ -38,6 +38,7 @@ _ENOUGH, _MOST_FOLDS = 8000, 6
 """A small image is tried under several masks, until about this many pixels have taken part."""
 _TV_STEPS = 12
 """For encodings and PSFs. With 6, the choice of a PSF gains 0.2 dB less, and with 16, 0.05 dB more."""
+_SETTLED = 30
 _MOST_STEPS = {1: 480, 2: 144, 3: 96}
 """Of Richardson-Lucy, by the number of axes. A step costs more with each, and the last steps gain little."""
 
@@ -104,10 +105,13 @@ class CrossValidation:
         near = softened(values.mean(1, keepdim=True), ndim, 2)
         self.deviation = torch.hypot(noise.deviation_at(near), _RESOLUTION * self.contrast)
 
-    def terms(self, psfs: Tensor, encoding: Encoding, prior: str = "tv", *, settled: bool = False) -> Terms:
+    def terms(
+        self, psfs: Tensor, encoding: Encoding, prior: str = "tv", *, is_light: Tensor | None = None
+    ) -> Terms:
         """For PSFs (candidates, samples, *size). Total variation stands in for the network.
 
-        To be compared with another prior, it must have `settled`.
+        To be compared with those, it is told where the scene `is_light` on a background. It then runs until it has
+        settled, and all below the background is cut off, so that a fit bought with dark rings counts for nothing.
         """
         task, units = self._task(psfs, encoding)
         if prior in SOURCES:
@@ -115,7 +119,10 @@ class CrossValidation:
             held_out = self._held_out(task, units, solution.image)
             return Terms(held_out, torch.zeros_like(held_out), solution.iterations)
         task = replace(task, valid=self.usable & ~self.held_out)
-        x = TotalVariation(_TV_STEPS * (3 if settled else 1)).solve(task)
+        x = TotalVariation(_TV_STEPS if is_light is None else _SETTLED).solve(task)
+        if is_light is not None:
+            background = softened(task.filled, self.ndim).amin(space(self.ndim), keepdim=True)
+            x = x.clamp_min(background.where(is_light.view(-1, *[1] * (self.ndim + 1)), -math.inf))
         held_out = self._held_out(task, units, x)
         return Terms(held_out, self._sparsity(task, units, x), torch.zeros_like(held_out, dtype=torch.long))
 

@@ -16,6 +16,8 @@ from torchstls.transforms.encoding import Encoding
 
 _MOST_ROUNDS = 3
 """If the narrowest PSF wins, others are proposed from that one."""
+POINTS = 3.0
+"""Photographs have a skewness within about ±1.5, and fields of stars or beads one above this."""
 _GIVEN, _SOFT = LADDER.index("given"), LADDER.index("soft scene")
 
 
@@ -25,8 +27,6 @@ class Uncertainty(NamedTuple):
     may_change: Tensor
     is_measured: Tensor
     """It has noise or an irregular shape, which no guess has."""
-    is_estimate: Tensor
-    """It looks like a blind estimate, and those are mostly too soft."""
     is_bell: Tensor
     has_points: Tensor
     """The image has. Points fit any narrow PSF as small blobs, so for them a wider one is likelier."""
@@ -74,7 +74,9 @@ def select_prior(
     validation: CrossValidation, psf: Tensor, encoding: Encoding, names: tuple[str, ...], skewness: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The index of the best among `names`, and its number of steps."""
-    terms = Terms.cat([validation.terms(psf[None], encoding, name, settled=True) for name in names])
+    terms = Terms.cat(
+        [validation.terms(psf[None], encoding, name, is_light=skewness > POINTS) for name in names]
+    )
     signs = [-1 if name == "absorption" else int(name in SOURCES) for name in names]
     best = best_of(names, terms.held_out, {"skewness": torch.stack([sign * skewness for sign in signs])})
     return best, chosen(terms.steps, best)
@@ -129,7 +131,7 @@ def is_unblurred(best: Best, no_blur: Tensor, is_blind: bool) -> Tensor:
 def _surcharges(kinds: tuple[str, ...], uncertainty: Uncertainty) -> dict[str, Tensor]:
     """The terms that depend on what kind of PSF was given."""
     never = torch.zeros_like(uncertainty.is_measured)
-    overrules = {"given": never, "sharpened": ~uncertainty.is_estimate}
+    overrules = {"given": never, "sharpened": never}
     return {
         "measured": torch.stack([overrules.get(kind, uncertainty.is_measured) for kind in kinds]),
         "other family": torch.stack([uncertainty.is_bell if kind == "redrawn" else never for kind in kinds]),

@@ -25,8 +25,8 @@ _MARGIN = 1.5
 _SPIKE = 2.5
 """It also stands out by this many times the curvature beside it. A star 1.5 pixels wide has less, so stars
 stay even if the PSF that was given is far too wide."""
-_BLUNTEST = 0.4
-"""And by this share of the range beside it, since the flank of a star has a place with no curvature."""
+_BLUNTEST = 0.5
+"""And by more than this share of the range beside it, as far as the corner of a step does."""
 _FAINT = 0.05
 """The PSF's sharpness is not judged where it varies by less than this share of its peak."""
 _GROWTH = 3
@@ -34,6 +34,8 @@ _BLOCK = 8
 """The noise is taken in blocks of this side."""
 _SEGMENTS, _SHORTEST = 4, 32
 """A row or column of at least this length is cut into so many segments, and all but one must show a fault."""
+_MOSTLY = 0.25
+"""It is faulty as a whole too if this share of its pixels are."""
 _FELT = 0.02
 """A seam is felt as far as the PSF has this share of its peak."""
 
@@ -55,7 +57,13 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
         return Defects(faulty, near_seam)
 
     # A faint line shows only in the mean along it, which is a signal under the PSF's projection.
-    x = inpainted(x, ~faulty, ndim)
+    if not surely(~faulty):
+        x = inpainted(x, ~faulty, ndim)
+        faulty = (
+            faulty
+            | (faulty.mean(-1, True, dtype=x.dtype) > _MOSTLY)
+            | (faulty.mean(-2, True, dtype=x.dtype) > _MOSTLY)
+        )
     floor = (
         floor.flatten(2).amin(-1, keepdim=True).expand(*x.shape[:2], 1).repeat_interleave(2 * _SEGMENTS, 1)
         / 2
@@ -91,7 +99,7 @@ def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     # A thin PSF is sharp along every axis, and only its whole shape tells it from a particle's track.
     span = _over(x, prediction_error.reach, torch.maximum) - _over(x, prediction_error.reach, torch.minimum)
     is_foreign = error > torch.addcmul(noise, span, _MARGIN * prediction_error.leak)
-    sharpness = {axis: _sharpness(psf, axis) for axis in space(ndim) if x.shape[axis] > 4}
+    sharpness = {axis: _sharpness(psf, axis) for axis in space(min(ndim, 2)) if x.shape[axis] > 4}
 
     found = _stand_out(x, noise, sharpness, is_foreign)
     for _ in () if surely(~found) else range(_GROWTH):  # One defect can hide another, and a track goes on.

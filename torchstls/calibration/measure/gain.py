@@ -58,6 +58,8 @@ def fit_gain(
     for _ in range(3):
         constant = torch.maximum(mean(trimmed(constant), counts), floor)
 
+    # Where the scene gets past the filter, bright texture would pass for noise.
+    counts = counts * constant / (constant + prediction_error.leak.view(-1, 1, 1) ** 2 * detail)
     a, b = constant, torch.zeros_like(level)
     for _ in range(6):  # Fisher scoring, in which each step is a weighted regression.
         expected = variance(a, b)

@@ -25,6 +25,8 @@ _RESOLVING = {1: 128, 2: 48, 3: 16}
 shows best there, so they have a say too, and may lower its level."""
 _CORRELATED = 0.1
 """How much correlated noise must lower the two log misfits. Chance gains up to about this."""
+_BLOOM = 10.0
+"""An unusable pixel spoils such a window as this many blank ones do, since most lie at the edge of clipped light."""
 _UNEVEN = 2.0
 """Opponent colours whose noise differs in variance by more than this have correlated noise."""
 _MOST_SCALE = 20.0
@@ -48,7 +50,7 @@ class Measurement(NamedTuple):
 
 def resolving_spectrum(luminance: Tensor, scale: Tensor, usable: Tensor, psf_size: Shape) -> Spectrum:
     side = tuple(fast_size(max(5 * k // 2, _RESOLVING[len(psf_size)])) for k in psf_size)
-    return Spectrum(luminance, scale, (~usable).to(luminance), side)
+    return Spectrum(luminance, scale, _BLOOM * (~usable).to(luminance), side)
 
 
 def measure_noise(patches: Patches, psf: Tensor, psf_size: Shape) -> Measurement:
@@ -83,10 +85,14 @@ def measure_noise(patches: Patches, psf: Tensor, psf_size: Shape) -> Measurement
     typical = in_band(variance, psf[:, None], ndim)
     is_correlated = (parameters[:, 0, 1:] > 0).any(1) | (step > 0)
     if channels == 4:
-        colours = typical[:, 1:]
+        # Colour is never taken to have less noise than grey, which the network has not seen.
+        colours = torch.maximum(typical[:, 1:], typical[:, 1:2])
+        variance = torch.cat(
+            [variance[:, :1], variance[:, 1:] * (colours / typical[:, 1:]).where(in_colour, 1)], 1
+        )
         is_correlated |= patches.in_colour & (colours.amax(1) > _UNEVEN * colours.amin(1)).flatten()
         shared = torch.where(is_correlated.view(each), colours[:, :1], colours.mean(1, True))
-        typical = torch.cat([typical[:, :1], torch.where(in_colour, shared, colours)], 1)
+        typical = torch.cat([typical[:, :1], torch.where(in_colour, shared, typical[:, 1:])], 1)
     spectrum = torch.where(is_correlated.view(each), (variance / typical).clamp_min(1e-4), 1)
     noise = Sensor(typical.sqrt() * unit, growth * typical * unit, level, spectrum)
 

@@ -114,7 +114,12 @@ class Stages:
         """Within the bounds and the boundary. Were the margin's step dropped, corners would diverge."""
         frame, box = self.plan.frame, self.problem.penalty.box
         if frame.has_margin:
-            return frame.extend(box.project(frame.nearest(x)))
+            # The rest of the grid only makes its size fast, and must not count, or tiles would differ.
+            felt = tuple(
+                min(n + k - 1, most)
+                for n, k, most in zip(frame.shape, frame.tap_shape, frame.grid, strict=True)
+            )
+            return frame.extend(box.project(frame.nearest(extend(x, (0, 0), felt, "zero"))))
         return self._on_grid(box.project(frame.image(x))) if box else x
 
     def _context(self, prediction: Tensor, stride: int) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,54 @@
+"""Correct the single taps of a PSF that is noisy or rough, by as much as they are in doubt. It needs edges."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchstls._tensors import Shape, space
+from torchstls.calibration.measure.noise import Measurement
+from torchstls.calibration.measure.sample import Patches
+from torchstls.noise.spectra import roughness
+from torchstls.psf.prepare import Prepared
+from torchstls.psf.support import resized
+from torchstls.solvers.core.levels import Levels
+from torchstls.solvers.variational_em import correct_taps, tap_variance
+
+_NOISY = 0.1
+"""Taps are corrected if their noise is this share of the PSF's norm."""
+_ROUGH, _SMEARED = 0.3, 0.08
+"""The relative error of each tap of a blind estimate, and of another PSF that had to be sharpened."""
+_SOFTER = 0.95
+"""Such a PSF is too soft if anything. A correction that leaves less of its norm has taken on a soft scene."""
+_PIXELS = 2**17
+"""About how many pixels the taps are estimated from."""
+
+
+def corrected(
+    psf: Tensor,
+    frame: Shape,
+    prepared: Prepared,
+    may_change: Tensor,
+    was_sharpened: Tensor,
+    light: Tensor,
+    patches: Patches,
+    found: Measurement,
+) -> Tensor:
+    """For PSFs that were given in this `frame`. `light` is the luminance of the patches, in linear light."""
+    ndim, each = patches.ndim, (-1, *[1] * patches.ndim)
+    is_noisy = prepared.residual_noise * math.sqrt(math.prod(frame)) > _NOISY * psf.flatten(1).norm(dim=1)
+    is_rough = was_sharpened | prepared.estimated
+    if not (is_doubtful := may_change & (is_noisy | is_rough)).any():
+        return psf
+    noise = prepared.residual_noise * ~is_rough
+    error = torch.where(prepared.estimated, _ROUGH, _SMEARED * is_rough.to(psf))
+    inside = resized(psf.new_ones(frame), tuple(psf.shape[1:])) + psf > 0
+    variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
+
+    sensor, weights = found.noise.map(lambda x: x[:, :1]), roughness(psf, ndim)
+    in_gradients = ((sensor.spectrum * weights).sum(space(ndim), True) / weights.sum()).sqrt()
+    levels = Levels(found.contrast[:, :1] / patches.unit, sensor.sigma * in_gradients / patches.unit)
+    count = math.ceil(_PIXELS / light[0, 0].numel())
+    result = correct_taps(light[:, :count], patches.usable[:, :count, 0], psf, variance, levels)
+    is_softer = result.flatten(1).norm(dim=1) < _SOFTER * psf.flatten(1).norm(dim=1)
+    return psf.where((is_softer & is_rough).view(each), result)
