@@ -100,6 +100,17 @@ def test_a_calibration_of_decoded_pixels_is_still_given_them(run):
     np.testing.assert_allclose(Image.open("b.png"), expected.clip(0, 255), atol=0.6)
 
 
+def test_a_store_is_decoded_tile_by_tile(run):
+    pytest.importorskip("zarr")
+    pytest.importorskip("dask")
+    np.save("a.npy", photograph("srgb"))
+    np.save("point.npy", np.ones((1, 1)))
+    assert run("blur a.npy --psf point.npy -o a.zarr").status == 0
+    assert "encoding srgb" in run(f"restore a.zarr --psf psf.npy {QUICK} --linear -o b.zarr").out
+    assert "encoding linear" in run(f"restore a.zarr --psf psf.npy {QUICK} -o c.zarr").out
+    assert error("b.zarr") < 0.9 * error("c.zarr")
+
+
 def test_white_is_the_files_own(run):
     tifffile = pytest.importorskip("tifffile")
     tifffile.imwrite("12.tif", photograph("srgb", 4095), bitspersample=12)

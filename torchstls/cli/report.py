@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,7 +46,8 @@ def of_views(restored: Restoration, stated: StatedNoise | None, encoding: str | 
     return (*said, *_moves("PSFs moved into register", restored.shift))
 
 
-def _choices(found: Calibration | Restoration, encoding: str | None) -> list[str]:
+def _choices(found: Any, encoding: str | None) -> list[str]:
+    """Those of a `Calibration` or a `Restoration`."""
     priors = ("not deblurred" if name == "none" else f"prior {name}" for name in dict.fromkeys(found.prior))
     numbers = ("PSF noise", found.psf_noise), ("weight", found.weight)
     return [

@@ -87,7 +87,9 @@ class ViewsCommand(RestoreCommand):
                 for view in views
             ]
             mask = self.stacked(masks, views).to(self.device)
-        restorer = Restorer(**self._settings(item) | {"psf_frames": False, "views": True}).to(self.device)
+        settings = self._settings(item)
+        settings.update(psf_frames=False, views=True)
+        restorer = Restorer(**settings).to(self.device)
         restored = restorer(self.gather(views), None if isinstance(self.psf, NoPsf) else item.taps, mask=mask)
         notes = report.of_views(restored, self.options.noise, "srgb" if item.white else None)
         return [Result(self.scatter(restored.image[None], items)[0], notes=notes)]
