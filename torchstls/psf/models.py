@@ -109,7 +109,8 @@ def _dimension(ndim: int | None, *per_axis: object) -> int:
 
 def as_tensors(ndim: int, *values: Scalar) -> list[Tensor]:
     """Parameters on one device and of one type, with room for the axes of space."""
-    if not all(isinstance(value, Tensor) or math.isfinite(value) for value in values):
+    largest = torch.finfo(torch.float32).max
+    if not all(isinstance(value, Tensor) or abs(value) <= largest for value in values):
         raise ValueError(f"the parameters of a PSF must be finite, not {values}")
     given = [value for value in values if isinstance(value, Tensor)]
     device = given[0].device if given else None
