@@ -134,13 +134,23 @@ SLOPE = torch.linspace(0.004, 0.04, 150)
     [
         {"noise": 4 * LEVELS},
         {"weight": LEVELS},
+        {"encoding": "srgb"},
         {"noise": SLOPE.expand(16, 150)},
         {"noise": ts.noise.Gaussian(SLOPE.where(SLOPE < 0.039, torch.inf))},
         {"noise": ts.noise.Poisson(SLOPE / 10), "boundary": "periodic"},
         {"noise": ts.noise.Correlated(0.05 * ts.psf.gaussian(0.6, 3))},
         {"noise": Mine()},
     ],
-    ids=["numbers", "weight", "map", "map with holes", "model with a map", "correlated", "own model"],
+    ids=[
+        "numbers",
+        "weight",
+        "encoding",
+        "map",
+        "map with holes",
+        "model with a map",
+        "correlated",
+        "own model",
+    ],
 )
 def test_what_is_stated_beside_a_calibration_reaches_each_tile(stated):
     options = {"effort": "fast", "boundary": stated.get("boundary", "unknown"), **QUICK}

@@ -113,6 +113,7 @@ def test_what_one_view_lacks_comes_from_the_others(found):
     mask[0, 20:36, 20:36] = mask[:, 50, 50] = True
     result = restore(VIEWS.masked_fill(mask, torch.nan), found, mask=mask)
     assert result.mask[mask].all()
+    assert not result.shift.any()
     assert psnr(result.image, SHARP) > psnr(restore(VIEWS, found).image, SHARP) - 0.7
     masked = np.ma.masked_array(VIEWS.masked_fill(mask, 1e6), mask)
     assert_close(restore(masked, found).image, result.image)

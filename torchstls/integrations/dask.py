@@ -20,11 +20,11 @@ from torchstls.calibration import notices
 from torchstls.calibration.calibrate import calibrate_batch, given_psf, joined, shape_of
 from torchstls.calibration.inputs import Batch, Window, is_map
 from torchstls.calibration.measure.stated import batch_of, stated_model
-from torchstls.calibration.overrides import with_noise, with_weight
+from torchstls.calibration.overrides import with_choices, with_noise, with_weight
 from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Boundary, Settings
 from torchstls.noise.base import with_tensors
-from torchstls.restoration import tiles
+from torchstls.restoration import check, tiles
 from torchstls.restoration.restorer import Restorer
 
 try:
@@ -180,7 +180,7 @@ class _Job:
             and (values := batch.each(name, value, like)) is not None
         }
         if isinstance(psf, Calibration):
-            found = psf.to("cpu", working_type(batch.image)).spread(batch)
+            found = with_choices(psf.to("cpu", working_type(batch.image)).spread(batch), settings)
             known = {k: found[at] if at else found for k, at in enumerate(np.ndindex(found.batch_shape))}
         with torch.device("cpu"):
             restorer = Restorer(**vars(settings))
@@ -314,6 +314,10 @@ def _restore_tile(
         )
     restorer = job.restorer_at(place, [span.read for span in tile])
     batch = job.batch([to_tensor(block).to(job.device) for block in blocks])
-    restored = restorer.solve(batch, numbers, selections, (tile, job.size)).image.numpy(force=True)
+    restored = restorer.solve(batch, numbers, selections, (tile, job.size))
+    with notices.collected() as said:
+        check.report(restored.support)
+    for notice in said:
+        _warn(f"in one tile: {notice.message}")
     core: Any = (..., *(span.core for span in tile))
-    return restored[core].copy()
+    return restored.image[core].numpy(force=True).copy()

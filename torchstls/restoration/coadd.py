@@ -87,10 +87,10 @@ class Views:
         self.margin = tuple(int(_MARGIN * k) * (settings.boundary == "unknown") for k in self.frame)
         self.psfs = _psfs(found, self.frame).view(count, samples, 1, *self.frame)
 
-        values = values.view(count, samples, -1, *batch.size)
-        self.lags = lags(values.detach().mean(2), self.psfs.detach()[:, :, 0])
+        values, valid = (x.view(count, samples, -1, *batch.size) for x in (values, valid))
+        self.lags = lags(values.detach().mean(2), valid.all(2), self.psfs.detach()[:, :, 0])
         self.values = moved_back(values, self.lags)
-        self.valid = moved_back(valid.view_as(values).to(values), self.lags) > 0
+        self.valid = moved_back(valid.to(values), self.lags) > 0
         self.deviation = None
         if (stated := batch.read(range(count * samples), list(map(range, batch.size))).deviation) is not None:
             stated, typical = moved_back(stated.reshape(values.shape), self.lags), self.numbers.noise_sigma

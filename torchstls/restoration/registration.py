@@ -15,12 +15,14 @@ _NOISE = 0.3
 """The variance that is assumed of the noise, over that of the scene's gradients."""
 _COARSE = 0.5
 """Frequencies of less roughness count for less, since the frame's edges leak into them."""
+_STRICTNESS = 8
+"""A blurred pixel counts by this power of the share of its light that was seen, and not filled in."""
 _SIGNIFICANT = 0.5
 """A lag counts if its gain is this share of its error. With 0, noise of 5 % moves one registered view in 24;
 with 0.5 it moved none of 96."""
 
 
-def lags(views: Tensor, psfs: Tensor) -> Tensor:
+def lags(views: Tensor, valid: Tensor, psfs: Tensor) -> Tensor:
     """The whole pixels (views, samples, axes) by which each of (views, samples, *space) lies from the first.
 
     Two views are equal if each is blurred by the other's PSF. A window that both share draws their lag toward
@@ -29,16 +31,18 @@ def lags(views: Tensor, psfs: Tensor) -> Tensor:
     ndim = views.ndim - 2
     x = views - views.mean(space(ndim), keepdim=True)
     x = x / x.abs().amax(space(ndim), True).clamp_min(tiny(x))
-    a, b = ReflexiveBlur(psfs[:1], ndim=ndim)(x), ReflexiveBlur(psfs, ndim=ndim)(x[:1].expand_as(x))
+    by_first, by_own = ReflexiveBlur(psfs[:1], ndim=ndim), ReflexiveBlur(psfs, ndim=ndim)
+    a, b = by_first(x), by_own(x[:1].expand_as(x))
 
     fourier = Fourier(tuple(x.shape[2:]))
     response, roughness = fourier.power(psfs), fourier.roughness(x)
     weight = roughness / (roughness + _COARSE) / (response + response[0] + _NOISE * roughness)
 
-    window = _window(x, ndim).expand_as(x)
+    window, seen = _window(x, ndim), valid.to(x)
+    in_a, in_b = (window * share**_STRICTNESS for share in (by_first(seen), by_own(seen[:1].expand_as(x))))
     lag = x.new_zeros(*x.shape[:2], ndim, dtype=torch.long)
     for _ in range(2):
-        overlap = window * moved_back(window, lag)
+        overlap = moved_back(in_a, lag) * in_b
         spectra = fourier.forward(overlap * moved_back(a, lag)), fourier.forward(overlap * b)
         lag = lag + _best_lag(*spectra, weight, fourier)
     return lag
