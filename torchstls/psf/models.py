@@ -109,17 +109,17 @@ def _dimension(ndim: int | None, *per_axis: object) -> int:
 
 def as_tensors(ndim: int, *values: Scalar) -> list[Tensor]:
     """Parameters on one device and of one type, with room for the axes of space."""
-    largest = torch.finfo(torch.float32).max
-    if not all(isinstance(value, Tensor) or abs(value) <= largest for value in values):
+    if not all(isinstance(value, Tensor) or math.isfinite(value) for value in values):
         raise ValueError(f"the parameters of a PSF must be finite, not {values}")
     given = [value for value in values if isinstance(value, Tensor)]
     device = given[0].device if given else None
     dtype = next((value.dtype for value in given if value.is_floating_point()), torch.get_default_dtype())
     dtype = torch.promote_types(dtype, torch.float32)
+    largest = torch.finfo(dtype).max
     tensors = (
         value.to(device, dtype)
         if isinstance(value, Tensor)
-        else torch.full((), value, dtype=dtype, device=device)
+        else torch.full((), max(-largest, min(value, largest)), dtype=dtype, device=device)
         for value in values
     )
     return [tensor[(..., *[None] * ndim)] for tensor in tensors]
