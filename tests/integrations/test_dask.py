@@ -134,7 +134,6 @@ SLOPE = torch.linspace(0.004, 0.04, 150)
     [
         {"noise": 4 * LEVELS},
         {"weight": LEVELS},
-        {"encoding": "srgb"},
         {"noise": SLOPE.expand(16, 150)},
         {"noise": ts.noise.Gaussian(SLOPE.where(SLOPE < 0.039, torch.inf))},
         {"noise": ts.noise.Poisson(SLOPE / 10), "boundary": "periodic"},
@@ -144,7 +143,6 @@ SLOPE = torch.linspace(0.004, 0.04, 150)
     ids=[
         "numbers",
         "weight",
-        "encoding",
         "map",
         "map with holes",
         "model with a map",
@@ -158,6 +156,13 @@ def test_what_is_stated_beside_a_calibration_reaches_each_tile(stated):
     expected = ts.restore(WIDE, found, **options | stated).image
     assert psnr(lazy.restore(WIDE, found, tile=64, **options | stated), expected) > 55
     assert psnr(ts.restore(WIDE, found, **options).image, expected) < 50
+
+
+def test_an_encoding_beside_a_calibration_takes_effect():
+    image = blurred(SHARP[60:92, 90:130])
+    found = ts.Restorer(encoding="linear", **QUICK).calibrate(image, PSF)
+    linear, srgb = (ts.restore(image, found, encoding=name, **QUICK).image for name in ("linear", "srgb"))
+    assert psnr(lazy.restore(image, found, encoding="srgb", **QUICK), srgb) > 80 > psnr(linear, srgb)
 
 
 def test_a_psf_for_each_image_and_channel():

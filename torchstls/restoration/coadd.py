@@ -36,6 +36,8 @@ _TAILS = 0.25
 """G reaches past the views' PSFs, so its frame is larger by this share on each side. That gains 0.4 dB."""
 _MARGIN = 0.25
 """z reaches past the views' frames, and is kept for this share of G's frame. That gains 0.7 dB at 128²."""
+_NOISIEST = 10.0
+"""A pixel with so many times its view's noise has no say in where that view lies."""
 _UNSOLVED = 0.1
 """Even without noise, the stacked solve leaves a residual of about this share of the contrast."""
 _SMALL = 1e-12
@@ -88,12 +90,17 @@ class Views:
         self.psfs = _psfs(found, self.frame).view(count, samples, 1, *self.frame)
 
         values, valid = (x.view(count, samples, -1, *batch.size) for x in (values, valid))
-        self.lags = lags(values.detach().mean(2), valid.all(2), self.psfs.detach()[:, :, 0])
+        stated = batch.read(range(count * samples), list(map(range, batch.size))).deviation
+        seen, typical = (valid & (values < self.numbers.saturation)).to(values), self.numbers.noise_sigma
+        if stated is not None:
+            stated = stated.reshape(values.shape)
+            seen = seen * (_NOISIEST * typical > stated)
+        self.lags = lags(values.detach().mean(2), seen.amin(2), self.psfs.detach()[:, :, 0])
         self.values = moved_back(values, self.lags)
         self.valid = moved_back(valid.to(values), self.lags) > 0
         self.deviation = None
-        if (stated := batch.read(range(count * samples), list(map(range, batch.size))).deviation) is not None:
-            stated, typical = moved_back(stated.reshape(values.shape), self.lags), self.numbers.noise_sigma
+        if stated is not None:
+            stated = moved_back(stated, self.lags)
             self.deviation = torch.where(stated > 0, stated, typical)
             # A view is worth its mean precision, however noisy its worst pixels are.
             worth = (typical / self.deviation).square().mean(space(self.ndim), keepdim=True)

@@ -5,47 +5,46 @@ import math
 import torch
 from torch import Tensor
 
-from torchstls._tensors import power, root, space, tiny
+from torchstls._tensors import root, space, tiny
 from torchstls.operators.reflexive import ReflexiveBlur
 from torchstls.psf.centring import moved
 from torchstls.psf.support import resized
-from torchstls.transforms.spectral import Fourier
+from torchstls.transforms.spectral import Cosine, Fourier
 
 _NOISE = 0.3
 """The variance that is assumed of the noise, over that of the scene's gradients."""
 _COARSE = 0.5
-"""Frequencies of less roughness count for less, since the frame's edges leak into them."""
-_STRICTNESS = 8
-"""A blurred pixel counts by this power of the share of its light that was seen, and not filled in."""
-_SIGNIFICANT = 0.5
-"""A lag counts if its gain is this share of its error. With 0, noise of 5 % moves one registered view in 24;
-with 0.5 it moved none of 96."""
+"""Frequencies of less roughness count for less, since they say little of a pixel's lag."""
+_SIGNIFICANT = 1.0
+"""A lag counts if it gains so many standard errors. With 0, noise of 5 % moved 5 of 96 views that were in
+register, and with 1 none."""
 
 
-def lags(views: Tensor, valid: Tensor, psfs: Tensor) -> Tensor:
+def lags(views: Tensor, seen: Tensor, psfs: Tensor) -> Tensor:
     """The whole pixels (views, samples, axes) by which each of (views, samples, *space) lies from the first.
 
-    Two views are equal if each is blurred by the other's PSF. A window that both share draws their lag toward
-    zero, so a second pass measures what the first has left.
+    Two views are equal if each is blurred by the other's PSF. `seen` is 0 at pixels that are filled in.
     """
     ndim = views.ndim - 2
     x = views - views.mean(space(ndim), keepdim=True)
     x = x / x.abs().amax(space(ndim), True).clamp_min(tiny(x))
     by_first, by_own = ReflexiveBlur(psfs[:1], ndim=ndim), ReflexiveBlur(psfs, ndim=ndim)
-    a, b = by_first(x), by_own(x[:1].expand_as(x))
 
-    fourier = Fourier(tuple(x.shape[2:]))
-    response, roughness = fourier.power(psfs), fourier.roughness(x)
+    # Whiten the noise of their difference.
+    cosine = Cosine(tuple(x.shape[2:]))
+    response, roughness = cosine.power(psfs), cosine.roughness(x)
     weight = roughness / (roughness + _COARSE) / (response + response[0] + _NOISE * roughness)
+    a, b = (cosine.filter(y, weight.sqrt()) for y in (by_first(x), by_own(x[:1].expand_as(x))))
 
-    window, seen = _window(x, ndim), valid.to(x)
-    in_a, in_b = (window * share**_STRICTNESS for share in (by_first(seen), by_own(seen[:1].expand_as(x))))
-    lag = x.new_zeros(*x.shape[:2], ndim, dtype=torch.long)
-    for _ in range(2):
-        overlap = moved_back(in_a, lag) * in_b
-        spectra = fourier.forward(overlap * moved_back(a, lag)), fourier.forward(overlap * b)
-        lag = lag + _best_lag(*spectra, weight, fourier)
-    return lag
+    window = _window(x, ndim)
+    in_a, in_b = (window * share.square() for share in (by_first(seen), by_own(seen[:1].expand_as(x))))
+    lag = _least_squares(a, in_a, b, in_b)
+
+    back = moved_back(a, lag)
+    overlap = in_a * moved_back(in_a, lag) * in_b
+    gain = (overlap * ((a - b).square() - (back - b).square())).flatten(2).sum(2, True)
+    error = 2 * root((overlap * (back - a) * (back - b)).square().flatten(2).sum(2, True))
+    return lag * (gain > _SIGNIFICANT * error)
 
 
 def moved_back(x: Tensor, lag: Tensor) -> Tensor:
@@ -55,18 +54,20 @@ def moved_back(x: Tensor, lag: Tensor) -> Tensor:
     return moved(planes.flatten(0, 2), shifts.flatten(0, 2)).view(x.shape)
 
 
-def _best_lag(a: Tensor, b: Tensor, weight: Tensor, fourier: Fourier) -> Tensor:
-    """That of the least weighted squares between two spectra, within a quarter of the frame."""
+def _least_squares(a: Tensor, in_a: Tensor, b: Tensor, in_b: Tensor) -> Tensor:
+    """The lag, within a quarter of the frame, of the least mean square of a - b where their weights overlap."""
+    fourier = Fourier(tuple(a.shape[2:]))
     sides = tuple(n // 4 * 2 + 1 for n in fourier.shape)
-    correlation = resized(fourier.taps(weight * a * b.conj()), sides).flatten(2)
-    index = correlation.argmax(2, keepdim=True)
-    lag = torch.cat([index // math.prod(sides[k + 1 :]) % n - n // 2 for k, n in enumerate(sides)], 2)
 
-    point = torch.zeros_like(correlation).scatter(2, index, 1.0).unflatten(2, sides)
-    back = a * fourier.eigenvalues(point, tuple(n // 2 for n in sides)).conj()
-    gain = (weight * (back - a) * b.conj()).real.flatten(2).sum(2, True)
-    error = root(power(weight * (back - a) * (back - b)).flatten(2).sum(2, True) / 2)  # From what is left.
-    return lag * (gain > _SIGNIFICANT * error)
+    def correlation(x: Tensor, y: Tensor) -> Tensor:
+        return resized(fourier.taps(fourier.forward(x) * fourier.forward(y).conj()), sides).flatten(2)
+
+    squares = correlation(in_a * a * a, in_b) + correlation(in_a, in_b * b * b)
+    squares = squares - 2 * correlation(in_a * a, in_b * b)
+    overlap = correlation(in_a, in_b)
+    is_enough = overlap > overlap.amax(2, True) / 4
+    index = (squares / overlap).where(is_enough, math.inf).argmin(2, keepdim=True)
+    return torch.cat([index // math.prod(sides[k + 1 :]) % n - n // 2 for k, n in enumerate(sides)], 2)
 
 
 def _window(like: Tensor, ndim: int) -> Tensor:
