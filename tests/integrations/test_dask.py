@@ -140,7 +140,15 @@ SLOPE = torch.linspace(0.004, 0.04, 150)
         {"noise": ts.noise.Correlated(0.05 * ts.psf.gaussian(0.6, 3))},
         {"noise": Mine()},
     ],
-    ids=["numbers", "weight", "map", "map with holes", "model with a map", "correlated", "own model"],
+    ids=[
+        "numbers",
+        "weight",
+        "map",
+        "map with holes",
+        "model with a map",
+        "correlated",
+        "own model",
+    ],
 )
 def test_what_is_stated_beside_a_calibration_reaches_each_tile(stated):
     options = {"effort": "fast", "boundary": stated.get("boundary", "unknown"), **QUICK}
@@ -148,6 +156,13 @@ def test_what_is_stated_beside_a_calibration_reaches_each_tile(stated):
     expected = ts.restore(WIDE, found, **options | stated).image
     assert psnr(lazy.restore(WIDE, found, tile=64, **options | stated), expected) > 55
     assert psnr(ts.restore(WIDE, found, **options).image, expected) < 50
+
+
+def test_an_encoding_beside_a_calibration_takes_effect():
+    image = blurred(SHARP[60:92, 90:130])
+    found = ts.Restorer(encoding="linear", **QUICK).calibrate(image, PSF)
+    linear, srgb = (ts.restore(image, found, encoding=name, **QUICK).image for name in ("linear", "srgb"))
+    assert psnr(lazy.restore(image, found, encoding="srgb", **QUICK), srgb) > 80 > psnr(linear, srgb)
 
 
 def test_a_psf_for_each_image_and_channel():

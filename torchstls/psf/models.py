@@ -115,10 +115,11 @@ def as_tensors(ndim: int, *values: Scalar) -> list[Tensor]:
     device = given[0].device if given else None
     dtype = next((value.dtype for value in given if value.is_floating_point()), torch.get_default_dtype())
     dtype = torch.promote_types(dtype, torch.float32)
+    largest = torch.finfo(dtype).max
     tensors = (
         value.to(device, dtype)
         if isinstance(value, Tensor)
-        else torch.full((), value, dtype=dtype, device=device)
+        else torch.full((), max(-largest, min(value, largest)), dtype=dtype, device=device)
         for value in values
     )
     return [tensor[(..., *[None] * ndim)] for tensor in tensors]
