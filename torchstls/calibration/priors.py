@@ -74,9 +74,9 @@ class TotalVariation(Prior):
 
 def _wiener_step(task: Task, weight: Tensor) -> Tensor:
     """A start whose blur is near the data, also at their holes. From the data themselves, holes are slow to fill."""
-    plan, guess = task.plan, task.plan.guess(task.filled)
+    plan, guess = task.plan, task.plan.guess(task.data)
     stiffness = weight * plan.fourier.roughness(guess) + 1e-6
-    step = plan.solve(plan.gather(task.filled - plan.apply(guess)), stiffness)
+    step = plan.solve(plan.gather(task.data - plan.apply(guess)), stiffness)
     return guess + plan.frame.image(plan.fourier.inverse(step))
 
 
@@ -108,8 +108,8 @@ class Denoised(Prior):
 
     def solve(self, task: Task) -> Tensor:
         axes = space(task.ndim + 1)
-        low = task.filled.detach().amin(axes, True)
-        span = task.filled.detach().amax(axes, True) - low + 1
+        low = task.data.detach().amin(axes, True)
+        span = task.data.detach().amax(axes, True) - low + 1
         level = torch.hypot(task.sigma, task.sigma.sqrt())
         # Zhang et al. (2021) hold the image to the denoiser's result with a weight of 0.23 over the level squared.
         penalty = 0.23 / level.square()

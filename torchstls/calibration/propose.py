@@ -21,7 +21,7 @@ LADDER = ("narrower",) * 3 + ("given",) + ("wider",) * 2 + ("soft scene",)
 wrong, so if the last fits best, the given PSF stays."""
 _SHARPENINGS = (0.5, 0.75)
 """The deviations, in pixels, of the Gaussians that may have softened an estimate."""
-_SEARCH = ((0.09, 4, 3), (0.03, 2, 1), (0.01, 1, 1))
+_SEARCH = ((0.09, 4, 3), (0.022, 2, 1))
 """For each round: its spacing, in log size and in radians; how many places it tries either way; and the
 Gauss-Newton steps at each."""
 _ELONGATED = 1.5

@@ -7,7 +7,6 @@ All candidates are solved as one batch, along a first axis, on the most detailed
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -25,7 +24,7 @@ from torchstls.operators.varying import Field
 from torchstls.solvers.core.levels import gradients
 from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import softened
+from torchstls.transforms.pyramid import inpainted, softened
 
 _SHARE, _BLOCK = 0.12, 2
 """So much is held out, in blocks of this side, since correlated noise can be predicted from the next pixel."""
@@ -97,7 +96,9 @@ class CrossValidation:
             )
         folds = min(_ENOUGH // usable[0].numel() + 1, _MOST_FOLDS)
         hidden = _pattern(values, (folds, *usable.shape[2:]))
-        self.values, self.boundary, self.field = values, boundary, field
+        self.boundary, self.field = boundary, field
+        self.values = values.transpose(0, 1)[:, :, None]
+        self.with_gaps = inpainted(self.values.expand(-1, -1, *hidden.shape), ~hidden, ndim)
         self.usable, self.held_out = usable.expand(-1, *hidden.shape), usable & hidden
         self.contrast = found.contrast[:, :1]
         noise = found.noise.map(lambda x: x[:, :1])
@@ -113,37 +114,41 @@ class CrossValidation:
         To be compared with those, it is told where the scene `is_light` on a background. It then runs until it has
         settled, and all below the background is cut off, so that a fit bought with dark rings counts for nothing.
         """
-        task, units = self._task(psfs, encoding)
-        if prior in SOURCES:
+        if prior in SOURCES:  # It hides the pixels by itself.
+            task, units = self._task(self.values, self.usable, psfs, encoding)
             solution = Sources(prior, _MOST_STEPS[self.ndim]).run(task, held_out=self.held_out)
             held_out = self._held_out(task, units, solution.image)
             return Terms(held_out, torch.zeros_like(held_out), solution.iterations)
-        task = replace(task, valid=self.usable & ~self.held_out)
+        task, units = self._task(self.with_gaps, self.usable & ~self.held_out, psfs, encoding)
         x = TotalVariation(_TV_STEPS if is_light is None else _SETTLED).solve(task)
         if is_light is not None:
-            background = softened(task.filled, self.ndim).amin(space(self.ndim), keepdim=True)
+            background = softened(task.data, self.ndim).amin(space(self.ndim), keepdim=True)
             x = x.clamp_min(background.where(is_light.view(-1, *[1] * (self.ndim + 1)), -math.inf))
         held_out = self._held_out(task, units, x)
         return Terms(held_out, self._sparsity(task, units, x), torch.zeros_like(held_out, dtype=torch.long))
 
-    def _task(self, psfs: Tensor, encoding: Encoding) -> tuple[Task, Units]:
+    def _task(self, values: Tensor, valid: Tensor, psfs: Tensor, encoding: Encoding) -> tuple[Task, Units]:
         """A grid takes the place of any PSF but that of one tap."""
-        field = self.field if psfs[0, 0].numel() > 1 else None
-        values = self.values
-        if values.shape[1] > 1:  # It is light that adds up.
-            values = encoding.encoded(encoding.decoded(values).mean(-self.ndim - 1, keepdim=True))
+        values = self._luminance(values, encoding)
         units = Units.of(encoding, self.noise.level, self.contrast, self.boundary)
         data = units.of_solver(values)
-        data = data.expand(len(data) if data.ndim > self.usable.ndim else 1, *self.usable.shape)
+        data = data.expand(len(data) if data.ndim > valid.ndim else 1, *valid.shape)
         noise = Unwrapped(units.noise(self.noise, values, data.new_ones(()), self.ndim))
+        field = self.field if psfs[0, 0].numel() > 1 else None
         sigma = self.noise.sigma / self.contrast
-        return Task(
-            data, self.usable, psfs[:, :, None], self.ndim, self.boundary, noise, sigma, field=field
-        ), units
+        return Task(data, valid, psfs[:, :, None], self.ndim, self.boundary, noise, sigma, field=field), units
+
+    def _luminance(self, values: Tensor, encoding: Encoding) -> Tensor:
+        """From (channels, samples, ...). It is light that adds up."""
+        return (
+            values[0]
+            if len(values) == 1
+            else encoding.encoded(sum(map(encoding.decoded, values)) / len(values))
+        )
 
     def _held_out(self, task: Task, units: Units, x: Tensor) -> Tensor:
         """In the image's own units, which are the same under each encoding."""
-        errors = units.of_image(task.plan.apply(x)) - units.of_image(task.data)
+        errors = units.of_image(task.plan.apply(x)) - self._luminance(self.values, units.encoding)
         losses = errors.div_(self.deviation).square_().div_(_TAIL).log1p_().mul_(self.held_out)
         return (losses.sum(space(self.ndim + 1)) + 1e-3).log().nan_to_num(math.inf, math.inf)
 

@@ -17,7 +17,7 @@ from torchstls.operators.reflexive import AntireflexiveBlur, ReflexiveBlur
 from torchstls.operators.varying import Field
 from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import inpainted, softened
+from torchstls.transforms.pyramid import softened
 
 BLURS: dict[str, Callable[..., Blur]] = {
     "unknown": ValidBlur,
@@ -94,16 +94,11 @@ class Task:
         return plan
 
     @cached_property
-    def filled(self) -> Tensor:
-        """The data without what is not `valid`."""
-        return inpainted(self.data, self.valid, self.ndim)
-
-    @cached_property
     def deviation(self) -> Tensor:
         """Each pixel's noise, as if it were white."""
         if not self.noise.core.independent:
             return self.sigma
-        deviation = self.noise.core.deviation_at(softened(self.filled, self.ndim, 2))
+        deviation = self.noise.core.deviation_at(softened(self.data, self.ndim, 2))
         return deviation.clamp(self.sigma / 50, self.sigma * 1e4)
 
     def in_frame(self, x: Tensor) -> Tensor:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchstls._tensors import space, tiny
+from torchstls.psf.models import gaussian
 from torchstls.psf.moments import moments, offsets, places
-from torchstls.psf.smoothing import smooth
 from torchstls.transforms.spectral import Fourier
 
 _SHARPENING_STEPS = 10
@@ -88,13 +88,12 @@ def warped(psf: Tensor, log_sizes: Tensor, turns: Tensor) -> Tensor:
 
 def sharpened(psf: Tensor, deviations: tuple[float, ...]) -> Tensor:
     """In two dimensions: with Gaussians of these deviations taken out, by Richardson and Lucy's iteration."""
-    identities = (torch.eye(n, dtype=psf.dtype, device=psf.device) for n in psf.shape[1:])
-    down, across = (
-        torch.stack([smooth(identity, d, 1) for d in deviations])[:, None] for identity in identities
-    )
+    fourier = Fourier(tuple(psf.shape[1:]))
+    bells = torch.stack([gaussian(psf.new_full((), deviation), 5) for deviation in deviations])
+    response = fourier.eigenvalues(bells[:, None], (2, 2))
     sharp = given = psf.relu()
     for _ in range(_SHARPENING_STEPS):
-        sharp = sharp * (down @ (given / (down @ sharp @ across).clamp_min(1e-12)) @ across)
+        sharp = sharp * fourier.filter(given / fourier.filter(sharp, response).clamp_min(1e-6), response)
     return _normalised(sharp, 2)
 
 

@@ -14,9 +14,9 @@ from torchstls.calibration.record import Numbers
 from torchstls.calibration.task import Task
 from torchstls.transforms.pyramid import enlarged, shrunk, windows
 
-_DOUBT = (1.05, 1.45)
-"""The log ratio of the two changes at which doubt begins, and at which it is complete. It costs exact PSFs
-nothing, and gains 0.1 dB where a wrong one is trusted. From 0.8 on it would gain 0.2 there, and cost 0.5."""
+_DOUBT = (1.2, 1.6)
+"""The log ratio of the two changes at which doubt begins, and at which it is complete. From 1.05 on it would gain
+0.1 dB where a wrong PSF is trusted, but it would doubt busy photographs under exact ones too."""
 _UNSEEN = 0.03
 """A change of less than the noise and this share of the contrast counts as none."""
 _BLOCK, _REACH = 8, 4
@@ -31,7 +31,7 @@ another scale if they differ by less than the first share of the one, or by more
 @torch.no_grad()
 def support_for(task: Task, x: Tensor) -> Tensor:
     """For the solver's image `x` within the frame: 1 where it is to be kept, falling smoothly to 0."""
-    data, floor, ndim = task.filled, task.sigma + _UNSEEN, task.ndim
+    data, floor, ndim = task.data, task.sigma + _UNSEEN, task.ndim
     reblurred = task.plan.apply(task.plan.guess(data))
     ratio = (x - data).abs_().add_(floor).div_((reblurred - data).abs_().add_(floor))
     region = shrunk(ratio.log_().mean(-ndim - 1, keepdim=True), _BLOCK, ndim)

@@ -29,6 +29,9 @@ _BLUNTEST = 0.5
 """And by more than this share of the range beside it, as far as the corner of a step does."""
 _FAINT = 0.05
 """The PSF's sharpness is not judged where it varies by less than this share of its peak."""
+_RIFE, _SHARPEST = 5e-4, 1.5
+"""If this share of a frame is plainly faulty, a mark that is sharper than this is more likely a particle's track
+than the trail of a light, however thin the PSF is."""
 _GROWTH = 3
 _BLOCK = 8
 """The noise is taken in blocks of this side."""
@@ -102,7 +105,11 @@ def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     sharpness = {axis: _sharpness(psf, axis) for axis in space(min(ndim, 2)) if x.shape[axis] > 4}
 
     found = _stand_out(x, noise, sharpness, is_foreign)
-    for _ in () if surely(~found) else range(_GROWTH):  # One defect can hide another, and a track goes on.
+    if surely(~found):
+        return found
+    is_rife = found.mean(space(ndim), True, dtype=x.dtype) > _RIFE
+    sharpness = {axis: most.clamp_max(_SHARPEST).where(is_rife, most) for axis, most in sharpness.items()}
+    for _ in range(_GROWTH):  # One defect can hide another, and a track goes on.
         filled = inpainted(x, ~found, ndim)
         found = found | _stand_out(filled, noise, sharpness, is_foreign | dilated(found, ndim, 2))
     return found

@@ -61,14 +61,14 @@ def fit_gain(
     # Where the scene gets past the filter, bright texture would pass for noise.
     counts = counts * constant / (constant + prediction_error.leak.view(-1, 1, 1) ** 2 * detail)
     a, b = constant, torch.zeros_like(level)
-    for _ in range(6):  # Fisher scoring, in which each step is a weighted regression.
+    powers = torch.stack([torch.ones_like(y), y, y * y], -2)
+    for _ in range(5):  # Fisher scoring, in which each step is a weighted regression.
         expected = variance(a, b)
-        target = trimmed(expected)
-        weights = counts / (expected / a + 0.02).square()
-        middle = mean(y, weights)
-        weighted = (y - middle) * weights
-        b = divide((weighted * target).sum(-1, True), (weighted * (y - middle)).sum(-1, True)).relu()
-        a = torch.maximum(mean(target, weights) - b * middle, floor)
+        weighted = powers * (counts / (expected / a + 0.02).square())[..., None, :]
+        total, first, second = weighted.sum(-1).split(1, -1)
+        height, moment, _ = (weighted * trimmed(expected)[..., None, :]).sum(-1).split(1, -1)
+        b = ((total * moment - first * height) / (total * second - first * first)).nan_to_num(0, 0, 0).relu()
+        a = torch.maximum(((height - b * first) / total).nan_to_num(0), floor)
 
     earned = log_likelihood(variance(a, b)) - log_likelihood(constant)
     has_gain = earned > _EVIDENCE + _WORTH * counts.sum(-1, keepdim=True)

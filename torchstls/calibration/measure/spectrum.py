@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, constant, power, space, tiny
+from torchstls._tensors import Shape, constant, power, tiny
 from torchstls.solvers.core.levels import SLOPE, gradients, window
 from torchstls.transforms.padding import extend, fast_size
 from torchstls.transforms.spectral import Fourier
@@ -95,7 +95,7 @@ class Spectrum:
         self.mean = trust[:, None] @ periodograms
 
         # Within a group too, the quiet windows count for more, so that no single edge rules.
-        energy = periodograms @ terms.importance[: len(terms.kept)]
+        energy = periodograms @ terms.weights[: len(terms.kept)].square()
         weights = _memberships(energy, trust, terms.quantiles)
         weights = weights / (energy + 0.1 * energy.mean(1, True) + tiny(energy))[:, None]
         weights = weights / (weights.sum(-1, True) + tiny(weights))
@@ -121,58 +121,64 @@ class Spectrum:
         decay = _FIRST_DECAY * is_correlated.expand(levels.shape[:2])[..., None]
         floor = (self.observed[:, :1] - terms.white[: len(terms.kept)].log()).quantile(0.1, -1, keepdim=True)
         noise = [floor + 2.5 * self.ndim * decay, *[decay] * self.ndim, *[0 * decay] * self.ndim]
-        usual = terms.usual[groups : len(terms.scene)].expand(*levels.shape[:2], -1)
+        usual = terms.usual[groups : -2 * self.ndim - 2].expand(*levels.shape[:2], -1)
         return Fit(floor, torch.cat([levels.log() - 1, usual], -1), 0 * decay - 9, torch.cat(noise, -1))
 
     def fit(self, psfs: Tensor, start: Fit, steps: int, may_correlate: Tensor | bool = False) -> Fit:
         """Under PSFs (samples, PSFs, *size). The noise's spectrum keeps its shape unless it `may_correlate`."""
-        terms, observed = self.terms, self.observed.flatten(1)[:, None]
-        response = self.response(psfs).repeat(1, 1, self.observed.shape[1])
-        most_error = (
-            psfs.square().sum(space(self.ndim))[..., None] / 3
-        ).log()  # Or it could replace the PSF.
+        terms, lead = self.terms, psfs.shape[:2]
         sizes = [part.shape[-1] for part in start[1:]]
-        theta = torch.cat(start[1:], -1).expand(*response.shape[:2], -1)
-        free = torch.where(terms.is_shape, may_correlate, True).to(theta)
+
+        def rows(x: Tensor) -> Tensor:
+            """One for each PSF of each sample."""
+            return x.expand(*lead, -1).flatten(0, 1)
+
+        theta = rows(torch.cat(start[1:], -1))
+        observed = rows(self.observed.flatten(1)[:, None])
+        factors = self._factors(psfs).flatten(0, 1)
+        free = rows(torch.where(terms.is_shape, may_correlate, True).to(theta))
+        design = free[..., None] * terms.weighted_design
+        precision = free * terms.precision
+        upper = terms.upper.repeat(len(theta), 1)
+        upper[:, sizes[0]] = (
+            psfs.square().flatten(2).sum(-1).flatten() / 3
+        ).log()  # Or it could replace the PSF.
+        belongs = terms.belongs.expand(len(theta), -1, -1)
         for step in range(steps + 1):
-            scene, error, noise = theta.split(sizes, -1)
-            error = torch.minimum(error, most_error)
-            theta = torch.cat([scene, error, noise], -1)
-            signal, stray, noise = self._parts(scene, error, noise, response)
-            expected = signal + noise
-            residual = observed - expected.log()
+            parts = (theta @ terms.design).exp_().view_as(factors).mul_(factors)
+            expected = parts.sum(1, keepdim=True)
+            residual = (observed - expected.log().squeeze(1)).mul_(terms.weights)
+            departure = theta - terms.usual
             if step == steps:
                 break
-            shares = (torch.stack([signal, stray, noise]) / expected)[..., None, :]
-            jacobian = torch.cat([shares[0] * terms.scene, shares[1], shares[2] * terms.noise], -2)
-            weighted = jacobian * (free[..., None] * terms.importance)
-            information = weighted @ jacobian.mT * free[..., None, :] + terms.ridge
-            score = (weighted @ residual[..., None])[..., 0] - free * terms.precision * (theta - terms.usual)
-            move = torch.linalg.solve_ex(information, score)[0].nan_to_num(0).clamp(-1.5, 1.5)
-            theta = (theta + move).clamp(terms.lower, terms.upper)
-        misfit = residual.square() @ terms.importance + (theta - terms.usual).square() @ terms.precision
-        return Fit(misfit.nan_to_num(math.inf) + tiny(misfit), *theta.split(sizes, -1))
-
-    def _parts(self, scene: Tensor, error: Tensor, noise: Tensor, response: Tensor) -> tuple[Tensor, ...]:
-        """The signal, its stray part, and the noise."""
-        scene = (scene @ self.terms.scene).exp()
-        stray = scene * error.exp()
-        return (
-            torch.addcmul(stray, scene, response),
-            stray,
-            (noise @ self.terms.noise).exp() * self.terms.white,
+            jacobian = torch.bmm(belongs, parts.div_(expected)).mul_(design)
+            information = torch.baddbmm(terms.ridge, jacobian, jacobian.mT)
+            score = torch.baddbmm((precision * departure)[..., None], jacobian, residual[..., None], beta=-1)
+            move = torch.linalg.solve_ex(information, score)[0].squeeze(-1).nan_to_num_(0).clamp_(-1.5, 1.5)
+            theta = move.add_(theta).clamp_(terms.lower, upper)
+        misfit = residual.square().sum(1) + departure.square() @ terms.precision
+        return Fit(
+            (misfit.nan_to_num(math.inf) + tiny(misfit)).view(lead), *theta.view(*lead, -1).split(sizes, -1)
         )
+
+    def _factors(self, psfs: Tensor) -> Tensor:
+        """(samples, PSFs, 3, frequencies): what multiplies the scene, the stray light and the noise."""
+        response = self.response(psfs).repeat(1, 1, self.observed.shape[1])
+        return torch.stack(torch.broadcast_tensors(response, response.new_ones(()), self.terms.white), -2)
 
     def contrast(self, psf: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
         """For one fit to each sample: the root mean square difference between neighbours in the sharp scene;
         and the light that fills the zeros of the PSF's spectrum, as an equal noise in that unit."""
-        response, busiest = self.response(psf), slice(-len(self.terms.kept), None)
-        parts = self._parts(*fit[1:], response.repeat(1, 1, self.observed.shape[1]))
-        signal, stray, noise, white = (part[..., busiest] for part in (*parts, self.terms.white))
+        factors = self._factors(psf)
+        parts = (torch.cat(fit[1:], -1) @ self.terms.design).exp().view_as(factors) * factors
+        busiest = slice(-len(self.terms.kept), None)
+        response, _, white = factors[..., busiest].unbind(-2)
+        signal, stray, noise = parts[..., busiest].unbind(-2)
+        signal = signal + stray
         # The fitted slope would run wild where the blur hides the scene, so the contrast takes the usual one.
         usual = white**SLOPE
         clear = (signal / (signal + noise)) ** 2 * white
-        energy = ((self.mean - noise) * clear).sum(-1) / (response * usual * clear).sum(-1) * usual.mean()
+        energy = ((self.mean - noise) * clear).sum(-1) / (response * usual * clear).sum(-1) * usual.mean(-1)
         contrast = (energy.nan_to_num(0).relu() / self.ndim + fit.noise[..., 0].exp() / 100).sqrt()
         amplified = response / (response + 0.01) ** 2
         error = ((stray * amplified).sum(-1) / (white * amplified).sum(-1)).sqrt()
@@ -185,12 +191,16 @@ class _Terms(NamedTuple):
     window: Tensor
     quantiles: Tensor
     kept: Tensor
-    importance: Tensor
+    weights: Tensor
+    """Of the residuals."""
     white: Tensor
     """|D|²."""
-    scene: Tensor
-    noise: Tensor
-    """These two are design matrices. The rest have an entry for each parameter."""
+    design: Tensor
+    """From the parameters to the logarithms of the scene, the stray light and the noise, side by side."""
+    belongs: Tensor
+    """(parameters, 3): the parts that each parameter moves."""
+    weighted_design: Tensor
+    """By how much it moves them, times the `weights`. The rest have an entry for each parameter."""
     usual: Tensor
     precision: Tensor
     ridge: Tensor
@@ -231,14 +241,18 @@ def _terms(like: Tensor, shape: Shape, quantiles: tuple[float, ...]) -> _Terms:
     limits = [{"decay": (0, 2), "cut": (0, 6)}.get(name, (-math.inf, math.inf)) for name in names]
     lower, upper = torch.tensor(limits, **options).T
     precision = _MISFIT / deviation**2
+    weights = (importance / importance.sum()).sqrt()
+    slopes = torch.cat([torch.stack(scene), torch.ones_like(along[:1]), noise_terms(along)])
+    belongs = torch.tensor([[1, 1, 0]] * len(scene) + [[0, 1, 0]] + [[0, 0, 1]] * (1 + 2 * ndim), **options)
     terms = (
         window(like, shape),
         torch.tensor(quantiles, **options),
         kept,
-        importance / importance.sum(),
+        weights,
         white,
-        torch.stack(scene),
-        noise_terms(along),
+        (belongs[..., None] * slopes[:, None]).flatten(1),
+        belongs,
+        slopes * weights,
         usual,
         precision,
         (precision + 1e-4).diag(),
