@@ -27,7 +27,7 @@ def lags(views: Tensor, seen: Tensor, psfs: Tensor) -> Tensor:
     """
     ndim = views.ndim - 2
     x = views - views.mean(space(ndim), keepdim=True)
-    x = x / x.abs().amax(space(ndim), True).clamp_min(tiny(x))
+    x = x / x.abs().amax((0, *space(ndim)), True).clamp_min(tiny(x))
     by_first, by_own = ReflexiveBlur(psfs[:1], ndim=ndim), ReflexiveBlur(psfs, ndim=ndim)
 
     # Whiten the noise of their difference.
@@ -55,7 +55,7 @@ def moved_back(x: Tensor, lag: Tensor) -> Tensor:
 
 
 def _least_squares(a: Tensor, in_a: Tensor, b: Tensor, in_b: Tensor) -> Tensor:
-    """The lag, within a quarter of the frame, of the least mean square of a - b where their weights overlap."""
+    """The lag, within a quarter of the frame, of the least mean square of a - b over their overlap."""
     fourier = Fourier(tuple(a.shape[2:]))
     sides = tuple(n // 4 * 2 + 1 for n in fourier.shape)
 
