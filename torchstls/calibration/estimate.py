@@ -47,10 +47,10 @@ _SHARP = 0.5
 """A PSF with this share of its light in one tap allows the step at a border."""
 _WINDOW = {1: (4096, 3), 2: (128, 2.5), 3: (40, 1.5)}
 """Candidates are scored on a window of about this side, and at least so many of the PSF's frames."""
+_FIELD = 200
+"""Priors for pictures are scored on one of this side, which holds enough stars. That gains them 0.3 dB."""
 _SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "sharp emission")}
 """By the number of axes, the priors that are proposed beside the one for edges."""
-_SKEWED = 1.0
-"""With less skewness of detail, a picture is not made of sources, and no time is spent on them."""
 _MOST_SKEWNESS = 20.0
 """Sparse stars reach 50, and say no more by that."""
 _NEGLIGIBLE = 2e-3
@@ -103,7 +103,7 @@ class Estimation:
         white = usual_white(self.statistics.top).view(self.each)
         is_large = self.patches.x[0, 0, 0].numel() >= _FEWEST_PIXELS
 
-        validation = self._validation(in_all=True)
+        validation = self._validation(for_prior=False)
         encodings = settings.encodings[: 2 if is_large else 1]
         encoding, best, no_blur = select.select_encoding(validation, psf, white, encodings, self.skewness)
         names, prior, steps = self._prior(psf, encoding, is_large)
@@ -165,13 +165,12 @@ class Estimation:
             )
         return found._replace(noise=noise, is_correlated=is_correlated)
 
-    def _validation(self, in_all: bool) -> CrossValidation:
-        """A picture's window has its usual side `in_all`, with the scene past it, or else by itself."""
+    def _validation(self, for_prior: bool) -> CrossValidation:
         least, frames = _WINDOW[self.ndim]
-        margins = [k - 1 if in_all and self.ndim == 2 else 0 for k in self.given.shape[1:]]
-        side = tuple(
-            max(least - margin, int(frames * k)) for margin, k in zip(margins, self.group.size, strict=True)
-        )
+        sides = [least] * self.ndim
+        if self.ndim == 2:  # Otherwise it has its side with the scene past it, which the FFT is fast for.
+            sides = [_FIELD if for_prior else least + 1 - k for k in self.given.shape[1:]]
+        side = tuple(max(n, int(frames * k)) for n, k in zip(sides, self.group.size, strict=True))
         is_whole = self.patches.x.shape[-self.ndim :] == self.group.batch.size
         return CrossValidation(
             self.patches, self.found, side, self.settings.boundary if is_whole else "unknown", self.field
@@ -222,11 +221,13 @@ class Estimation:
         usual = asked if asked != "auto" else "learned" if is_picture else "tv"
         if asked not in SOURCES and not (asked == "auto" and is_large):
             return (usual,), first, first
-        is_open = (self.skewness > _SKEWED) | (self.ndim != 2 or asked != "auto")
+        is_open = (self.skewness > select.SKEWED) | (self.ndim != 2 or asked != "auto")
         if not is_open.any():
             return (usual,), first, first
         names = (usual, *_SOURCES[self.ndim]) if asked == "auto" else (usual,)
-        best, steps = select.select_prior(self._validation(in_all=False), psf, encoding, names, self.skewness)
+        best, steps = select.select_prior(
+            self._validation(for_prior=True), psf, encoding, names, self.skewness
+        )
         return names, best * is_open, steps
 
     def _in_frame(self, psf: Tensor) -> Tensor:

@@ -26,8 +26,8 @@ _SEARCH = ((0.09, 4, 3), (0.022, 2, 1))
 Gauss-Newton steps at each."""
 _ELONGATED = 1.5
 """A PSF whose two variances differ by less than this factor has no direction."""
-_STRAIGHT = 0.9
-"""A PSF that correlates this well with a line of its own length is taken for one."""
+_STRAIGHT, _SAME = 0.9, 0.97
+"""A PSF that correlates this well with a line of its own length is taken for one; and with any other, for that."""
 
 
 class Candidates(NamedTuple):
@@ -35,20 +35,28 @@ class Candidates(NamedTuple):
     """Keys of the table of penalties."""
     psfs: Tensor
     """(candidates, samples, *size)."""
+    is_wanted: Tensor
+    """(candidates, samples): it is worth its time for that sample."""
 
 
-def propose(psf: Tensor, spectrum: Spectrum, fit: Fit, may_redraw: bool) -> Candidates:
+def propose(psf: Tensor, is_bell: Tensor, spectrum: Spectrum, fit: Fit, may_redraw: bool) -> Candidates:
     """For PSFs (samples, *size) with room to grow. The `LADDER` comes first."""
     given = LADDER.index("given")
     steps = torch.arange(-given, len(LADDER) - given, dtype=psf.dtype, device=psf.device)
     ladder = rescaled(psf, SIZE_STEP * steps[:, None].expand(-1, len(psf)))
     ladder[given] = psf
+    always = torch.ones_like(is_bell)
     if not may_redraw:
-        return Candidates(LADDER, ladder)
+        return Candidates(LADDER, ladder, always.expand(len(LADDER), -1))
+
+    family = _family(psf)
     kinds = (*LADDER, "redrawn", *["sharpened"] * len(_SHARPENINGS))
-    return Candidates(
-        kinds, torch.cat([ladder, _search(_family(psf), spectrum, fit), sharpened(psf, _SHARPENINGS)])
-    )
+    psfs = torch.cat([ladder, _search(family, spectrum, fit), sharpened(psf, _SHARPENINGS)])
+    # The search has sized a PSF of its own family, if that has zeros. A sharper bell is just a narrower one.
+    own = family(*psf.new_zeros(2, 1, len(psf)))[0]
+    is_unsized = is_bell | (torch.cosine_similarity(own.flatten(1), psf.flatten(1)) < _SAME)
+    wanted = {"narrower": is_unsized, "wider": is_unsized, "sharpened": ~is_bell}
+    return Candidates(kinds, psfs, torch.stack([wanted.get(kind, always) for kind in kinds]))
 
 
 def _family(psf: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
@@ -64,7 +72,7 @@ def _family(psf: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     is_straight = is_centred & ~is_round & (likeness > _STRAIGHT)
 
     def members(log_sizes: Tensor, turns: Tensor) -> Tensor:
-        psfs = psf if surely(is_round | is_straight) else warped(psf, log_sizes, turns)
+        psfs = psf[None] if surely(is_round | is_straight) else warped(psf, log_sizes, turns)
         if not surely(~is_round):  # A disk has no angle, so that number makes its sizes finer.
             psfs = torch.where(
                 is_round[:, None, None], disk(radius * (log_sizes + turns / 9).exp(), size), psfs

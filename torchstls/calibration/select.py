@@ -16,8 +16,9 @@ from torchstls.transforms.encoding import Encoding
 
 _MOST_ROUNDS = 3
 """If the narrowest PSF wins, others are proposed from that one."""
-POINTS = 3.0
-"""Photographs have a skewness within about ±1.5, and fields of stars or beads one above this."""
+SKEWED, POINTS = 1.0, 3.0
+"""An image with less skewness of detail than the first is not made of sources. Photographs have up to about 1.5,
+and fields of stars or beads more than the second."""
 _GIVEN, _SOFT = LADDER.index("given"), LADDER.index("soft scene")
 
 
@@ -74,9 +75,8 @@ def select_prior(
     validation: CrossValidation, psf: Tensor, encoding: Encoding, names: tuple[str, ...], skewness: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The index of the best among `names`, and its number of steps."""
-    terms = Terms.cat(
-        [validation.terms(psf[None], encoding, name, is_light=skewness > POINTS) for name in names]
-    )
+    is_light = skewness > (POINTS if validation.ndim == 2 else SKEWED)
+    terms = Terms.cat([validation.terms(psf[None], encoding, name, is_light=is_light) for name in names])
     signs = [-1 if name == "absorption" else int(name in SOURCES) for name in names]
     best = best_of(names, terms.held_out, {"skewness": torch.stack([sign * skewness for sign in signs])})
     return best, chosen(terms.steps, best)
@@ -97,8 +97,8 @@ def select_psf(
     for _ in range(_MOST_ROUNDS):
         if not is_open.any():
             break
-        kinds, psfs = propose(best.psf, spectrum, fit, may_redraw)
-        terms = validation.terms(psfs, encoding, prior)
+        kinds, psfs, is_wanted = propose(best.psf, uncertainty.is_bell, spectrum, fit, may_redraw)
+        terms = _where_wanted(validation, psfs, is_wanted, encoding, prior)
         fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
         sizes = SIZE_STEP * (torch.arange(len(kinds), device=psfs.device) - _GIVEN)[:, None]
         sizes[_SOFT:] = 0
@@ -119,6 +119,16 @@ def select_psf(
         best = Best(psf, held_out, steps, index > len(LADDER)).where(is_open, best)
         fit, is_open = fits.chosen(index), is_open & (index == 0)
     return best
+
+
+def _where_wanted(
+    validation: CrossValidation, psfs: Tensor, is_wanted: Tensor, encoding: Encoding, prior: str
+) -> Terms:
+    """A candidate that no sample wants is not solved, and one that a sample does not want cannot win there."""
+    is_solved = is_wanted.any(1)
+    terms = validation.terms(psfs[is_solved], encoding, prior)
+    held_out, sparsity, steps = (term[is_solved.cumsum(0) - 1] for term in terms)
+    return Terms(held_out.where(is_wanted, torch.inf), sparsity, steps)
 
 
 def is_unblurred(best: Best, no_blur: Tensor, is_blind: bool) -> Tensor:

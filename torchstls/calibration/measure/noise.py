@@ -122,7 +122,7 @@ def _fit(
     index = ((white - correlated > _CORRELATED) & ~is_jpeg).long()
     coarse, fine = coarse.chosen(index.repeat_interleave(channels)), fine.chosen(index)
     parameters = coarse.noise.view(len(psf), channels, -1).clone()
-    parameters[..., 0] += (fine.noise[..., 0] - parameters[:, :1, 0]).clamp_max(0)
+    parameters[..., 0] += (resolving.floor(psf[:, None], fine) - parameters[:, :1, 0]).clamp_max(0)
     return parameters, spectrum.contrast(psfs[:, :1], coarse)[0], fine
 
 

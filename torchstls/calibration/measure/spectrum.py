@@ -166,14 +166,21 @@ class Spectrum:
         response = self.response(psfs).repeat(1, 1, self.observed.shape[1])
         return torch.stack(torch.broadcast_tensors(response, response.new_ones(()), self.terms.white), -2)
 
+    def _busiest(self, psf: Tensor, fit: Fit) -> tuple[tuple[Tensor, ...], ...]:
+        """In the last group: the `_factors`; and the scene, the stray light and the noise."""
+        factors = self._factors(psf)
+        parts = (torch.cat(fit[1:], -1) @ self.terms.design).exp().view_as(factors) * factors
+        return tuple(x[..., -len(self.terms.kept) :].unbind(-2) for x in (factors, parts))
+
+    def floor(self, psf: Tensor, fit: Fit) -> Tensor:
+        """The log variance of the noise, with as much of the stray light as might be noise."""
+        _, (_, stray, noise) = self._busiest(psf, fit)
+        return fit.noise[..., 0] + (stray / noise).amin(-1).log1p().nan_to_num(0)
+
     def contrast(self, psf: Tensor, fit: Fit) -> tuple[Tensor, Tensor]:
         """For one fit to each sample: the root mean square difference between neighbours in the sharp scene;
         and the light that fills the zeros of the PSF's spectrum, as an equal noise in that unit."""
-        factors = self._factors(psf)
-        parts = (torch.cat(fit[1:], -1) @ self.terms.design).exp().view_as(factors) * factors
-        busiest = slice(-len(self.terms.kept), None)
-        response, _, white = factors[..., busiest].unbind(-2)
-        signal, stray, noise = parts[..., busiest].unbind(-2)
+        (response, _, white), (signal, stray, noise) = self._busiest(psf, fit)
         signal = signal + stray
         # The fitted slope would run wild where the blur hides the scene, so the contrast takes the usual one.
         usual = white**SLOPE
