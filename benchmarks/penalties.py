@@ -13,10 +13,10 @@ import torch
 import torchstls as ts
 from benchmarks.draws import HARM, draw
 from torchstls.calibration import score, select
-from torchstls.calibration.penalties import PENALTIES
+from torchstls.calibration.penalties import BLIND, PENALTIES
 
-FIXED = ("linear", "given", "learned", "found")
-"""Each choice needs one penalty that is zero."""
+FIXED = ("linear", "given", "learned", *BLIND)
+"""Each choice needs one penalty that is zero, and `benchmarks.blind` fits the last ones."""
 STEPS = {
     "sparsity": 0.3,
     "sparsity of encodings": 0.3,

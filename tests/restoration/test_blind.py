@@ -29,7 +29,7 @@ def test_motion_is_undone_and_the_picture_stays_in_place():
 
 @pytest.mark.parametrize("image", [photograph(size=100), torch.full((40, 40), 3.0)], ids=["sharp", "blank"])
 def test_an_image_with_no_blur_is_left_as_it_is(image):
-    with pytest.warns(UserWarning, match="no PSF was found.*sharp already"):
+    with pytest.warns(UserWarning, match="no PSF was found"):
         result = ts.restore(image, effort="fast")
     assert torch.equal(result.image, image)
     assert result.psf.max() == 1

@@ -5,19 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchstls.calibration.contest import Contest
 from torchstls.calibration.inputs import Batch, Pixels
-from torchstls.calibration.measure.noise import measure_noise
 from torchstls.calibration.measure.patches import patches
 from torchstls.calibration.measure.sample import cleaned
-from torchstls.calibration.measure.spectrum import Spectrum
 from torchstls.calibration.measure.statistics import Statistics
 from torchstls.calibration.settings import Settings
 from torchstls.psf.extraction import of_field
 from torchstls.psf.models import gaussian
-from torchstls.psf.moments import moments
 from torchstls.psf.support import resized
 from torchstls.solvers.deblur_net import DeblurNet
-from torchstls.solvers.variational_em.blind import Photograph, find_psf
+from torchstls.solvers.variational_em.blind import refined
+from torchstls.transforms.encoding import usual_white
 
 _LARGEST = 127
 """Unless `psf_size` says otherwise, a PSF spans at most this, and a fifth of the image."""
@@ -30,10 +29,8 @@ _FINEST = 0.7
 _NEAR_WHITE = 0.03
 """Pixels within this share of the range below the clipping level count as clipped, as they may be in a
 JPEG."""
-_SHARP = 0.27, 1.5
-"""The PSF of a sharp photograph has this share of its light in one tap, and no deviation above so many
-pixels."""
-_EFFORTS = {"fast": 0.5, "normal": 1.0, "best": 2.5}
+_ROUNDS = {"fast": 2, "normal": 5, "best": 15}
+"""Of the network, on a PSF that the search found and the score chose."""
 
 
 class Found(NamedTuple):
@@ -54,9 +51,6 @@ def find(batch: Batch, statistics: Statistics, settings: Settings, network: nn.M
     frame = size if settings.psf_size else tuple(min(_LARGEST, n - 1 | 1) for n in batch.size)
     psf = torch.stack([resized(one, frame) for one, _ in found])
     is_measured = torch.tensor([measured for _, measured in found], device=psf.device)
-    widest = torch.linalg.eigvalsh(moments(psf, settings.ndim)[1])[:, -1]
-    is_sharp = (psf.flatten(1).amax(1) > _SHARP[0]) & (widest < _SHARP[1] ** 2) & ~is_measured
-    psf[is_sharp] = resized(psf.new_ones((1,) * settings.ndim), frame)
     return Found(psf, is_measured)
 
 
@@ -92,15 +86,11 @@ def _of_one(
         raise ValueError(f"an image of {tuple(x.shape)} pixels is too small to show its PSF; give one")
     if x.min() == x.max():
         return x.new_ones(1, 1), False
-    noise = measure_noise(sample, finest, (5, 5)).noise.sigma / sample.unit
-    photograph = Photograph(x, usable, noise.flatten()[0])
-    network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
     largest = min(*size, max(min(x.shape) // 4, 5) | 1)  # With more room, the PSF would take on the scene.
-    return find_psf(photograph, network, _misfit, largest, _EFFORTS[settings.effort]), False
-
-
-def _misfit(image: Photograph, psfs: Tensor) -> Tensor:
-    """By the image's spectrum, which has its dips where the PSF has."""
-    x, hidden = image.values[None, None], (~image.seen).to(image.values)[None, None]
-    spectrum = Spectrum(x, torch.ones_like(x), hidden, tuple(max(5 * k // 2, 48) for k in psfs.shape[1:]))
-    return spectrum.fit(psfs[None], spectrum.start(psfs[None], image.seen.new_zeros(())), 10).misfit[0].log()
+    sample = sample._replace(usable=usable[None, None, None])
+    contest = Contest(sample, finest, usual_white(statistics.top), settings.encodings, largest)
+    kind, psf, image = contest.winner()
+    if kind == "found":
+        network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
+        psf = refined(image, psf, network, _ROUNDS[settings.effort], largest)
+    return psf, False

@@ -295,6 +295,7 @@ class Estimation:
             "is_clipped": numbers.saturation.isfinite().flatten(1).any(1),
             "has_border": numbers.fill_value.isfinite().flatten(1).any(1),
             "seeks_defects": patches.has_few_defects,
+            "is_blind": ~group.is_trusted & group.is_blind,
         }
         columns = prior, steps, encoding.is_srgb, has_grown, is_unexplained, group.is_trusted, *flags.values()
         selections = []
@@ -309,7 +310,7 @@ class Estimation:
         """Warn that "no blur" won, and give the prior that then holds."""
         sample = self.group.samples[k]
         if self.group.is_blind:
-            notices.warn("no PSF was found, so the image is left as it is; it may be sharp already", sample)
+            notices.warn("no PSF was found, so the image is left as it is; if it is blurred, give one", sample)
             return "none"
         outcome = "the result may ring" if is_trusted else "the image is left as it is"
         cause = likely_cause(self.patches.x[k, :, 0], self.given[k])

@@ -12,7 +12,6 @@ PENALTIES = {
     "redrawn": 0.15,
     "sharpened": 0.1,
     "no blur": 0.3,
-    "found": 0.31,
     # A prior:
     "learned": 0.0,
     "tv": 0.28,
@@ -29,3 +28,21 @@ PENALTIES = {
     "measured": 0.15,  # 1 if the candidate overrules a measurement.
     "other family": 0.15,  # 1 if it is a disk in place of a bell.
 }
+
+BLIND = {
+    # For a photograph that came with no PSF; `python -m benchmarks.blind` fits these. The kinds of PSF:
+    "sharp": 0.0,
+    "found": 0.3,
+    "mild": -1.0,
+    "bell": 0.67,
+    "gaussian": 0.62,
+    "disk": -0.32,
+    "line": -0.19,
+    # For each unit of a term:
+    "blind srgb": 0.4,  # 1 if the PSF is tried in sRGB. Only the PSF is chosen here, and its encoding later.
+    "blind sparsity": 0.44,  # How evenly the scene's gradients are spread.
+    "blind spectrum": 1.16,  # The log misfit of the image's spectrum.
+    "blind noise": -0.56,  # The log noise, for any blur: with little noise, any blur predicts far better than none.
+    "blind likeness": -1.51,  # The correlation with what the searches found.
+}
+PENALTIES |= BLIND

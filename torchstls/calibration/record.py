@@ -41,6 +41,8 @@ class Selection(NamedTuple):
     has_border: bool
     seeks_defects: bool
     """Not if too much is sharper than the PSF allows, which is then the PSF's fault."""
+    is_blind: bool = False
+    """Its PSF was found from its edges, and may hold for only a part of it."""
 
 
 class Numbers(NamedTuple):

@@ -132,10 +132,12 @@ def _where_wanted(
 
 
 def is_unblurred(best: Best, no_blur: Tensor, is_blind: bool) -> Tensor:
-    """Whether the image is better explained with no blur, whose held-out error is `no_blur`."""
-    return (
-        best_of(("found" if is_blind else "given", "no blur"), torch.stack([best.held_out, no_blur]), {}) > 0
-    )
+    """Whether the image is better explained with no blur, whose held-out error is `no_blur`.
+
+    A search that found no PSF gives one of a single tap.
+    """
+    is_lost = (best.psf.flatten(1).amax(1) == 1) & is_blind
+    return is_lost | (best_of(("given", "no blur"), torch.stack([best.held_out, no_blur]), {}) > 0)
 
 
 def _surcharges(kinds: tuple[str, ...], uncertainty: Uncertainty) -> dict[str, Tensor]:

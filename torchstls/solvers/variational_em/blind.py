@@ -1,15 +1,14 @@
-"""Find a photograph's PSF from the photograph alone: variational EM from coarse to fine.
+"""Find a photograph's PSF from the photograph alone, by steps that take turns on the image and on the PSF.
 
-Shrunk far enough, any blur is about one pixel wide. Each finer level starts from the last one's PSF, in a
-frame that is only a little larger than its light, so the size is found on the way. Each level reads that
-size.
+`sketched` goes from coarse to fine, since any blur is about one pixel wide once it is shrunk far enough. Each
+level starts from the last one's PSF, in a frame that is only a little larger than its light, so the size is found
+on the way. Its image is a `Cartoon`, which costs a few FFTs.
 
-The posterior mean is a `DeblurNet`'s image, and the posterior variance a share of a Wiener filter's. A sparse
-prior on the gradients in its place takes the scene's long edges for arms of the PSF.
+`refined` is variational EM at full size. The posterior mean is a `DeblurNet`'s image, and the posterior variance a
+share of a Wiener filter's. It places the taps better, but moves them only a little.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -26,6 +25,7 @@ from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import lit_size, resized
 from torchstls.solvers.core.levels import Levels, gradients, levels
 from torchstls.solvers.variational_em import correct_taps, tap_variance
+from torchstls.solvers.variational_em.l0 import Cartoon
 from torchstls.solvers.variational_em.steps import GradientPosterior
 from torchstls.transforms.pyramid import shrunk, softened
 
@@ -33,10 +33,25 @@ _RATIO, _FIRST_SIZE = math.sqrt(2), 5
 """Each level is this much finer than the last, and the first has a PSF of so many taps a side."""
 _ROOM = 3
 """The taps by which a PSF may outgrow the last level's on each side."""
-_RIVAL = 3, 2
-"""The levels at which a second PSF sets out, and at which the two are compared."""
-_CAUTION = 0.15
-"""The misfit by which the first must win, since too small a PSF does less harm than too large a one."""
+_ROUNDS = 6
+"""At each level. With 8, long shakes gain 0.2 dB more."""
+_COARSE, _FINEST = (3.0, 1.0), (1.0, 0.3)
+"""The weight of the cartoon's edges in a level's first round and its last, over the variance of the blurred
+gradients. With a third of it, short shakes gain 1.7 dB less."""
+_STRONGEST = 5.0
+"""A cartoon starts from the edges of so many times the scene's contrast."""
+_WEAKEST = 0.5
+"""The PSF is fitted to the edges whose square is above this share of that variance."""
+_RIDGE, _SMOOTHING, _NOISE_SMOOTHING = 0.01, 0.15, 5.0
+"""The penalty on the PSF, over that variance; and on its gradients, over the variances of the cartoon's gradients
+and of the noise. Without the second, the PSF breaks into specks and long shakes gain 1 dB less."""
+_ISLAND = 1.5, 0.04
+"""Light is cut where, smoothed so widely, it is below this share of the peak."""
+_SLACK = 1.0, 0.35
+"""The extra noise that the network is told of in the first round and the last, over the deviation of the blurred
+gradients. With much, only the strongest edges count, and the PSF moves far."""
+_VARIANCE_SHARE = 0.15
+"""The share of the posterior variance. More lets the PSF grow, and less draws it toward "no blur"."""
 _OVERSHOOT = 1.8
 """The length of the PSF's step. It is over 1, since the image follows the PSF that it was given."""
 _FAINT = 0.04
@@ -57,21 +72,6 @@ _TAP_ERROR = 0.25
 """The relative error of the taps that the finest level leaves."""
 _PIXELS = 2**17
 """A level that is much larger is estimated on its most detailed patches, of about so many pixels in all."""
-
-
-class Schedule(NamedTuple):
-    """One level's rounds. Each pair is for the first round and the last."""
-
-    rounds: int
-    slack: tuple[float, float]
-    """The extra noise that the network is told of, over the deviation of the blurred gradients. With much,
-    only the strongest edges count, and the PSF moves far."""
-    variance_share: tuple[float, float]
-    """The share of the posterior variance. More lets the PSF grow, and less draws it toward "no blur"."""
-
-
-_COARSE = Schedule(4, (2.5, 1.0), (0.22, 0.11))
-_FINEST = Schedule(6, (1.0, 0.35), (0.15, 0.15))
 
 
 class Photograph(NamedTuple):
@@ -121,30 +121,40 @@ class Photograph(NamedTuple):
         return (local.mean() / busy / self.seen.to(local).mean().clamp_min(0.1)).sqrt(), busy
 
 
-Misfit = Callable[[Photograph, Tensor], Tensor]
-"""How badly each of some PSFs (count, h, w) explains an image."""
+def sketched(image: Photograph, largest: int) -> Tensor:
+    """A centred PSF of at most `largest` taps a side, in the least frame that holds it."""
+    psf = gaussian(image.values.new_tensor(SPECK), _FIRST_SIZE)
+    for level in range(max(round(math.log(largest / _FIRST_SIZE, _RATIO)), 1), 0, -1):
+        psf = _trimmed(_by_cartoons(image.shrunk(_RATIO**-level), psf, _COARSE))
+        psf = _enlarged(_evened(psf), round(largest * _RATIO ** (1 - level)) | 1)
+    return _trimmed(_by_cartoons(image.shrunk(1.0), psf, _FINEST), largest)
 
 
-def find_psf(image: Photograph, network: nn.Module, misfit: Misfit, largest: int, effort: float) -> Tensor:
-    """A centred PSF of at most `largest` taps a side, in the least frame that holds it.
+def refined(image: Photograph, psf: Tensor, network: nn.Module, rounds: int, largest: int) -> Tensor:
+    """From a PSF that has the right form."""
+    psf = resized(psf, tuple(min(k + 2 * _ROOM, largest) for k in psf.shape))
+    psf = _by_network(image.shrunk(1.0), smooth(psf, SPECK, 2), network, rounds)
+    return _trimmed(_corrected(image, psf), largest)
 
-    At the coarsest levels a scene that repeats can pass for a blur. So a rival sets out later, and only the
-    one with the less `misfit` goes on to the fine levels.
-    """
-    coarsest, psfs = max(round(math.log(largest / _FIRST_SIZE, _RATIO)), 1), list[Tensor]()
-    for level in range(coarsest, 0, -1):
-        if level == coarsest or level == _RIVAL[0] < coarsest - 1:
-            psfs.append(gaussian(image.values.new_tensor(SPECK), _FIRST_SIZE + 4 * len(psfs)))
-        small = image.shrunk(_RATIO**-level)
-        psfs = [_trimmed(_settled(small, psf, network, _COARSE)) for psf in psfs]
-        if level == _RIVAL[1] and psfs[1:]:
-            size = tuple(map(max, *(psf.shape for psf in psfs)))
-            early, late = misfit(small, torch.stack([resized(psf, size) for psf in psfs]))
-            psfs = [psfs[0] if early < late - _CAUTION else psfs[1]]
-        psfs = [_enlarged(_evened(psf), round(largest * _RATIO ** (1 - level)) | 1) for psf in psfs]
-    (psf,) = psfs
-    psf = _settled(image.shrunk(1.0), psf, network, _FINEST._replace(rounds=round(effort * _FINEST.rounds)))
-    return _trimmed(_corrected(image, psf))
+
+def _by_cartoons(image: Photograph, psf: Tensor, weights: tuple[float, float]) -> Tensor:
+    data, seen, noise = views = image.patches(psf.shape)
+    cartoon, (detail, busy) = Cartoon(data, seen, psf.shape), views.detail()
+    psf = psf[None, None]
+    slopes = GradientPosterior(data, seen, psf)
+    roughness = slopes.fourier.roughness(data)
+    emphasis = roughness / (roughness + _SHADING)
+    for count in range(_ROUNDS):
+        weight = _between(weights, count, _ROUNDS) * detail**2 + 2 * noise**2
+        edges = gradients(cartoon(psf, weight, _STRONGEST * detail / psf.norm()), 2)
+        edges = edges * (edges.square().sum(0) > _WEAKEST * detail**2)
+        slopes.mean = slopes.plan.frame.extend(edges)
+        smoothing = _SMOOTHING * edges.square().mean() + _NOISE_SMOOTHING * noise**2
+        ridge = data.numel() * (_RIDGE * busy * detail**2 * emphasis + smoothing * roughness)
+        psf = _bright(torch.lerp(psf, slopes.maximise(ridge, emphasis, steps=15), _OVERSHOOT).relu())
+        psf = _bright(psf, _ISLAND[1], _ISLAND[0])
+        slopes.take(psf)
+    return psf[0, 0]
 
 
 def _corrected(image: Photograph, psf: Tensor) -> Tensor:
@@ -155,23 +165,20 @@ def _corrected(image: Photograph, psf: Tensor) -> Tensor:
     return _bright(correct_taps(data, seen, psf, variance, Levels(contrast, noise))[0], _FAINT / 3)
 
 
-def _settled(image: Photograph, psf: Tensor, network: nn.Module, schedule: Schedule) -> Tensor:
+def _by_network(image: Photograph, psf: Tensor, network: nn.Module, rounds: int) -> Tensor:
     data, seen, noise = views = image.patches(psf.shape)
     psf, (detail, busy) = psf[None, None], views.detail()
     slopes = GradientPosterior(data, seen, psf)
     roughness = slopes.fourier.roughness(data)
     emphasis = roughness / (roughness + _SHADING)
-    for count in range(schedule.rounds):
-        slack, share = (
-            _between(ends, count, schedule.rounds) for ends in (schedule.slack, schedule.variance_share)
-        )
-        told, contrast = torch.hypot(noise, slack * detail), detail / psf.norm()
+    for count in range(rounds):
+        told, contrast = torch.hypot(noise, _between(_SLACK, count, rounds) * detail), detail / psf.norm()
         known = {"noise": Gaussian(told), "mask": ~seen.transpose(0, 1), "contrast": contrast}
         sharp = network(data.transpose(0, 1), ValidBlur(psf), stages=2, **known).image.transpose(0, 1)
         slopes.mean = slopes.plan.frame.extend(gradients(sharp, 2))
         variance = 1 / (slopes.plan.response / told**2 + (roughness + 1e-4) / (2 * contrast**2))
         # The noise in the gradients is mostly fine, so it asks for a smooth PSF.
-        ridge = data.numel() * roughness * (share * busy * variance * emphasis + noise**2)
+        ridge = data.numel() * roughness * (_VARIANCE_SHARE * busy * variance * emphasis + noise**2)
         psf = _bright(torch.lerp(psf, slopes.maximise(ridge, emphasis, steps=20), _OVERSHOOT).relu())
         slopes.take(psf)
     return psf[0, 0]
@@ -181,8 +188,8 @@ def _between(ends: tuple[float, ...], count: int, rounds: int) -> float:
     return ends[0] * (ends[1] / ends[0]) ** (count / max(rounds - 1, 1))
 
 
-def _bright(psf: Tensor, share: float = _FAINT) -> Tensor:
-    light = smooth(psf, SPECK, 2)
+def _bright(psf: Tensor, share: float = _FAINT, width: float = SPECK) -> Tensor:
+    light = smooth(psf, width, 2)
     psf = psf * (light > share * light.max())
     return psf / psf.sum()
 
@@ -192,11 +199,11 @@ def _evened(psf: Tensor) -> Tensor:
     return _trimmed(psf.minimum(_PEAK * psf.max()))
 
 
-def _trimmed(psf: Tensor) -> Tensor:
+def _trimmed(psf: Tensor, largest: float = math.inf) -> Tensor:
     """With its light moved by whole pixels to the centre, and no dark rim."""
     psf = resized(psf, tuple(2 * k + 1 for k in psf.shape))
     psf = moved(psf[None], -moments(psf)[0].round().long()[None])[0]
-    return resized(psf, lit_size(psf, 0.0))
+    return resized(psf, tuple(int(min(k, largest)) for k in lit_size(psf, 0.0)))
 
 
 def _enlarged(psf: Tensor, largest: int) -> Tensor:
