@@ -127,3 +127,80 @@ def test_a_users_denoiser_or_network_is_the_prior(tmp_path):
     ts.DeblurNet().save(tmp_path / "own.npz")
     own = ts.restore(blurred, hook(), prior=ts.DeblurNet(tmp_path / "own.npz"))
     assert torch.equal(own.image, ts.restore(blurred, hook(), prior="learned").image)
+
+
+@pytest.mark.parametrize("shape", [(200,), (12, 16, 16)], ids=["signal", "stack"])
+def test_a_users_denoiser_serves_signals_and_stacks(shape):
+    class Denoiser(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.factor = nn.Parameter(torch.tensor(1.0))
+
+        def forward(self, x, sigma):
+            return ts.TV(ndim=len(shape)).prox(x, self.factor * sigma**2 * 3, iterations=10)
+
+    psf, denoiser = ts.psf.gaussian(1.0, 5, ndim=len(shape)), Denoiser()
+    scene = torch.rand([n // 4 for n in shape]).kron(torch.ones([4] * len(shape)))
+    blurred, sharp = observe(scene, psf, 0.01, "reflexive")
+    image = ts.Restorer(ndim=len(shape), prior=denoiser, boundary="reflexive")(blurred, psf).image
+    image.square().sum().backward()
+    assert psnr(image.detach(), sharp) > psnr(blurred, sharp) + 4
+    assert denoiser.factor.grad != 0
+
+
+def test_a_blur_gives_its_psf_and_its_boundary():
+    blurred, _ = observe(photograph(size=40), PSF, 0.01, "periodic")
+    expected = ts.restore(blurred, PSF, boundary="periodic", effort="fast").image
+    assert torch.equal(ts.restore(blurred, ts.PeriodicBlur(PSF), effort="fast").image, expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{"effort": "fast"}, {"prior": ts.DeblurNet(), "psf": None}], ids=["fast", "as it is"]
+)
+@pytest.mark.filterwarnings("ignore:no PSF was found")
+def test_every_parameter_gets_a_gradient_as_ddp_expects(options):
+    options = {"psf": PSF} | options
+    psf, restorer = options.pop("psf"), ts.Restorer(**options)
+    restorer(torch.full((40, 40), 0.5), psf).image.sum().backward()
+    assert all(x.grad is not None and x.grad.isfinite().all() for x in restorer.parameters())
+
+
+def test_it_compiles_and_is_deterministic(blurred):
+    restorer = ts.Restorer(effort="fast").requires_grad_(False)
+    expected = restorer(blurred, PSF).image
+    assert torch.equal(torch.compile(restorer, backend="eager")(blurred, PSF).image, expected)
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert_close(restorer(blurred, PSF).image, expected)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("prior", ["learned", "tv", "points"])
+def test_a_calibrated_restorer_copies_nothing_to_the_device(prior):
+    class Uploads(torch.overrides.TorchFunctionMode):
+        count = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function in (torch.tensor, torch.as_tensor, torch.Tensor.new_tensor):
+                self.count += not isinstance(args[function is torch.Tensor.new_tensor], torch.Tensor)
+            return function(*args, **kwargs or {})
+
+    images = observe(photograph("chelsea", 36), PSF, 0.01)[0].expand(2, -1, -1, -1)
+    restorer = ts.Restorer(prior=prior, effort="fast", boundary="periodic", noise=0.01, bounds=(0, 1))
+    found = restorer.calibrate(images, PSF)
+    restorer(images, found)  # Constants are built once.
+    with Uploads() as uploads:
+        restorer(images, found)
+    assert uploads.count == 0
+
+
+@pytest.mark.parametrize(("name", "most", "reads"), [("camera", 7700, 80), ("chelsea", 8200, 90)])
+def test_calls_and_reads_do_not_grow(name, most, reads):
+    """Most of the reads only skip work on the CPU, and another device does not make them."""
+    blurred, _ = observe(photograph(name, 262), PSF, 0.01)
+    ts.restore(blurred, PSF)  # Constants are built once.
+    with Calls() as calls:
+        ts.restore(blurred, PSF)
+    assert calls.operators <= most
+    assert calls.reads <= reads

@@ -11,10 +11,12 @@ from torch import Tensor, nn
 from torchstls._arrays import working_type
 from torchstls._tensors import Shape, no_autocast, tiny
 from torchstls.calibration import blind, notices
-from torchstls.calibration.estimate import Estimation, Group
+from torchstls.calibration.estimate import estimate
+from torchstls.calibration.group import Group, Measured
 from torchstls.calibration.inputs import Batch, rows
 from torchstls.calibration.measure.stated import batch_of, stated_saturation
 from torchstls.calibration.measure.statistics import Statistics, statistics_of
+from torchstls.calibration.outcome import recorded
 from torchstls.calibration.overrides import with_weight
 from torchstls.calibration.record import Calibration, Numbers, Selection
 from torchstls.calibration.settings import Settings
@@ -103,7 +105,8 @@ def calibrate_batch(
             described = Prepared(*(x[index] for x in prepared)), Statistics(*(x[index] for x in statistics))
             cells = None if grid is None else grid[index]
             group = Group(batch, samples, size, *described, is_trusted[index], taps is None, cells)
-            found.append((samples, *Estimation(group, settings).run()))
+            measured = Measured(group, settings)
+            found.append((samples, *recorded(measured, estimate(measured))))
         return with_weight(joined(batch, found, shape_of(taps, settings)), batch, settings)
 
 

@@ -11,8 +11,8 @@ _TWICE = 2.0
 
 
 def planes_take_turns(x: Tensor) -> Tensor:
-    """For the patches (samples, patches, z, y, x) of stacks: whether a plane is less like the next than like a
-    later one, as if channels were interleaved."""
+    """For the patches (samples, patches, z, y, x) of stacks: whether a plane is less like the next than like
+    a later one, as if channels were interleaved."""
     later = torch.stack([_roughness(x, -3, lag) for lag in (2, 3, 4)]).nan_to_num(torch.inf).amin(0)
     return _roughness(x, -3, 1) > _TWICE * later
 

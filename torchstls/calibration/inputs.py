@@ -155,8 +155,10 @@ class Batch:
             x = x.expand(1, 1, *self.lead, *x.shape[-ndim:]).reshape(*self.image.shape[:2], *x.shape[-ndim:])
             x = x[rows(samples, x.device)]
         places = [range(n) for n in x.shape]
-        for axis in range(-min(x.ndim, ndim), 0) if window else ():
-            places[axis] = window[axis] if x.shape[axis] == self.size[axis] else places[axis]
+        for axis, span, n in zip(
+            range(-1, -1 - x.ndim, -1), (window or ())[::-1], self.size[::-1], strict=False
+        ):
+            places[axis] = span if x.shape[axis] == n else places[axis]
         return _taken(x, places)
 
 

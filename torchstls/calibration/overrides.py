@@ -44,7 +44,8 @@ def with_noise(found: Calibration, batch: Batch, settings: Settings) -> Calibrat
 
 
 def with_weight(found: Calibration, batch: Batch, settings: Settings) -> Calibration:
-    """Likewise. Under a prior for sources more weight means fewer steps, and to count them reads the device."""
+    """Likewise. Under a prior for sources more weight means fewer steps, and to count them reads the
+    device."""
     numbers, selections = found._estimates, found._choices
     if (weight := batch.each("weight", settings.weight, numbers.psf)) is None:
         return found

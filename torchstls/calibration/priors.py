@@ -1,4 +1,5 @@
-"""Each prior is a call of a public solver on a `Task`. To add one, write its class and name it in `prior_named`."""
+"""Each prior is a call of a public solver on a `Task`. To add one, write its class and name it in
+`prior_named`."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -73,7 +74,8 @@ class TotalVariation(Prior):
 
 
 def _wiener_step(task: Task, weight: Tensor) -> Tensor:
-    """A start whose blur is near the data, also at their holes. From the data themselves, holes are slow to fill."""
+    """A start whose blur is near the data, also at their holes. From the data themselves, holes are slow to
+    fill."""
     plan, guess = task.plan, task.plan.guess(task.data)
     stiffness = weight * plan.fourier.roughness(guess) + 1e-6
     step = plan.solve(plan.gather(task.data - plan.apply(guess)), stiffness)
@@ -98,7 +100,8 @@ class Learned(Prior):
 
 @dataclass(frozen=True)
 class Denoised(Prior):
-    """A user's `denoiser(x, sigma)` for signals or stacks, as the proximal map in ADMM (Venkatakrishnan et al., 2013).
+    """A user's `denoiser(x, sigma)` for signals or stacks, as the proximal map in ADMM (Venkatakrishnan et
+    al., 2013).
 
     It is given values from about 0 to 1, and a level that falls toward the contrast or the noise.
     """
@@ -111,7 +114,7 @@ class Denoised(Prior):
         low = task.data.detach().amin(axes, True)
         span = task.data.detach().amax(axes, True) - low + 1
         level = torch.hypot(task.sigma, task.sigma.sqrt())
-        # Zhang et al. (2021) hold the image to the denoiser's result with a weight of 0.23 over the level squared.
+        # How firmly Zhang et al. (2021) hold the image to the denoiser's result.
         penalty = 0.23 / level.square()
         regularizer = _Proximal(self.denoiser, low, span, level)
         solver = ADMM(

@@ -27,7 +27,8 @@ Gauss-Newton steps at each."""
 _ELONGATED = 1.5
 """A PSF whose two variances differ by less than this factor has no direction."""
 _STRAIGHT, _SAME = 0.9, 0.97
-"""A PSF that correlates this well with a line of its own length is taken for one; and with any other, for that."""
+"""A PSF that correlates this well with a line of its own length is taken for one; and with any other, for
+that."""
 
 
 class Candidates(NamedTuple):
@@ -61,7 +62,8 @@ def propose(psf: Tensor, is_bell: Tensor, spectrum: Spectrum, fit: Fit, may_redr
 
 def _family(psf: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     """From log sizes and turns (variants, samples): disks if the PSF is round, lines if it is straight, and
-    otherwise the PSF itself. The two commonest blurs have sharp outlines, which interpolation would soften."""
+    otherwise the PSF itself. The two commonest blurs have sharp outlines, which interpolation would
+    soften."""
     centre, long, thin, angle = Ellipse.of(psf)
     size = tuple(psf.shape[1:])
     radius = (2 * (long + thin)).sqrt().clamp_min(0.5)

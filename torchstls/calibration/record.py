@@ -44,7 +44,8 @@ class Selection(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """Tensors in the image's units, whose first axis is the samples. Those for each channel have room for space."""
+    """Tensors in the image's units, whose first axis is the samples. Those for each channel have room for
+    space."""
 
     psf: Tensor
     """For a grid, the one that is `equivalent` to it."""
@@ -298,7 +299,8 @@ def _joined(calibrations: Sequence[Calibration], shapes: Sequence[Shape], shape:
 
 
 def _collated(calibrations: Sequence[Calibration], *, collate_fn_map: Any = None) -> Calibration:
-    """With a new first axis, as their images get. For images with no channel axis, that one is the channels."""
+    """With a new first axis, as their images get. For images with no channel axis, that one is the
+    channels."""
     shapes = [(1, *one._shape[: len(one._lead)]) for one in calibrations]
     return _joined(calibrations, shapes, (len(shapes), *shapes[0][1:]))
 

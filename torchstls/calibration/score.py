@@ -27,7 +27,8 @@ from torchstls.transforms.padding import extend
 from torchstls.transforms.pyramid import inpainted, softened
 
 _SHARE, _BLOCK = 0.12, 2
-"""So much is held out, in blocks of this side, since correlated noise can be predicted from the next pixel."""
+"""So much is held out, in blocks of this side, since correlated noise can be predicted from the next
+pixel."""
 _TAIL = 4.0
 """An error counts as its square up to about two deviations, and then as its logarithm, so no star rules."""
 _RESOLUTION, _LEAST_NOISE = 0.02, 0.003
@@ -65,7 +66,8 @@ def chosen(candidates: Tensor, index: Tensor) -> Tensor:
 
 
 def scores(kinds: Sequence[str], held_out: Tensor, terms: dict[str, Tensor]) -> Tensor:
-    """(candidates, samples), for candidates of these `kinds`. They and the `terms` are named in `PENALTIES`."""
+    """(candidates, samples), for candidates of these `kinds`. They and the `terms` are named in
+    `PENALTIES`."""
     total = held_out + torch.stack([held_out.new_full((1,), PENALTIES[kind]) for kind in kinds])
     for name, term in terms.items():
         total = total.add(term, alpha=PENALTIES[name])
@@ -78,7 +80,8 @@ def best_of(kinds: Sequence[str], held_out: Tensor, terms: dict[str, Tensor]) ->
 
 
 class CrossValidation:
-    """On a window of at most this `side`. `boundary` holds for the patches, and `field` for the first of them."""
+    """On a window of at most this `side`. `boundary` holds for the patches, and `field` for the first of
+    them."""
 
     def __init__(
         self, patches: Patches, found: Measurement, side: Shape, boundary: str, field: Field | None
@@ -111,8 +114,9 @@ class CrossValidation:
     ) -> Terms:
         """For PSFs (candidates, samples, *size). Total variation stands in for the network.
 
-        To be compared with those, it is told where the scene `is_light` on a background. It then runs until it has
-        settled, and all below the background is cut off, so that a fit bought with dark rings counts for nothing.
+        To be compared with those, it is told where the scene `is_light` on a background. It then runs until
+        it has settled, and all below the background is cut off, so that a fit bought with dark rings counts
+        for nothing.
         """
         if prior in SOURCES:  # It hides the pixels by itself.
             task, units = self._task(self.values, self.usable, psfs, encoding)
@@ -140,11 +144,7 @@ class CrossValidation:
 
     def _luminance(self, values: Tensor, encoding: Encoding) -> Tensor:
         """From (channels, samples, ...). It is light that adds up."""
-        return (
-            values[0]
-            if len(values) == 1
-            else encoding.encoded(sum(map(encoding.decoded, values)) / len(values))
-        )
+        return values[0] if len(values) == 1 else encoding.encoded(encoding.decoded(values[:, None]).mean(0))
 
     def _held_out(self, task: Task, units: Units, x: Tensor) -> Tensor:
         """In the image's own units, which are the same under each encoding."""

@@ -17,8 +17,8 @@ from torchstls.transforms.encoding import Encoding
 _MOST_ROUNDS = 3
 """If the narrowest PSF wins, others are proposed from that one."""
 SKEWED, POINTS = 1.0, 3.0
-"""An image with less skewness of detail than the first is not made of sources. Photographs have up to about 1.5,
-and fields of stars or beads more than the second."""
+"""An image with less skewness of detail than the first is not made of sources. Photographs have up to about
+1.5, and fields of stars or beads more than the second."""
 _GIVEN, _SOFT = LADDER.index("given"), LADDER.index("soft scene")
 
 
@@ -92,7 +92,8 @@ def select_psf(
     uncertainty: Uncertainty,
     may_redraw: bool,
 ) -> Best:
-    """Under one prior, for the samples whose PSF may change. The `spectrum` has this `fit` under the `best` PSF."""
+    """Under one prior, for the samples whose PSF may change. The `spectrum` has this `fit` under the `best`
+    PSF."""
     is_open = uncertainty.may_change
     for _ in range(_MOST_ROUNDS):
         if not is_open.any():
@@ -110,7 +111,8 @@ def select_psf(
         index = best_of(kinds, terms.held_out, evidence | _surcharges(kinds, uncertainty))
 
         psf = chosen(psfs, index.masked_fill(index == _SOFT, _GIVEN))
-        if not surely(~(is_resized := (index < _SOFT) & (index != _GIVEN))):
+        is_resized = (index < _SOFT) & (index != _GIVEN)
+        if prior not in SOURCES and not surely(~is_resized):  # For sources the score is no parabola.
             place = _vertex(scores(["given"] * len(kinds), terms.held_out, evidence)[: len(LADDER)], index)
             finer = rescaled(best.psf, SIZE_STEP * (place - _GIVEN)[None])[0]
             psf = finer.where(is_resized.view(-1, *[1] * (psf.ndim - 1)), psf)
@@ -124,7 +126,8 @@ def select_psf(
 def _where_wanted(
     validation: CrossValidation, psfs: Tensor, is_wanted: Tensor, encoding: Encoding, prior: str
 ) -> Terms:
-    """A candidate that no sample wants is not solved, and one that a sample does not want cannot win there."""
+    """A candidate that no sample wants is not solved, and one that a sample does not want cannot win
+    there."""
     is_solved = is_wanted.any(1)
     terms = validation.terms(psfs[is_solved], encoding, prior)
     held_out, sparsity, steps = (term[is_solved.cumsum(0) - 1] for term in terms)

@@ -1,4 +1,5 @@
-"""A calibration's file: a NumPy archive of its tensors, and JSON for the rest. Earlier formats are migrated."""
+"""A calibration's file: a NumPy archive of its tensors, and JSON for the rest. Earlier formats are
+migrated."""
 
 import json
 import math
@@ -111,7 +112,8 @@ def _from_pickle(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """Its images were linear, its borders were zeros, and its noise was white unless the image was a picture."""
+    """Its images were linear, its borders were zeros, and its noise was white unless the image was a
+    picture."""
     tensors = {new: state[old] for old, new in _TENSORS_OF_FORMAT_1.items() if new}
     selections = [
         {new: choice[old] for old, new in _CHOICES_OF_FORMAT_1.items()} | {"encoding": "linear"}

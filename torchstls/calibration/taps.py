@@ -1,4 +1,5 @@
-"""Correct the single taps of a PSF that is noisy or rough, by as much as they are in doubt. It needs edges."""
+"""Correct the single taps of a PSF that is noisy or rough, by as much as they are in doubt. It needs
+edges."""
 
 import math
 
@@ -46,6 +47,7 @@ def corrected(
     variance = tap_variance(psf, noise.view(each), error.view(each)) * (inside & is_doubtful.view(each))
 
     sensor, weights = found.noise.map(lambda x: x[:, :1]), roughness(psf, ndim)
+    assert sensor.spectrum is not None
     in_gradients = ((sensor.spectrum * weights).sum(space(ndim), True) / weights.sum()).sqrt()
     levels = Levels(found.contrast[:, :1] / patches.unit, sensor.sigma * in_gradients / patches.unit)
     count = math.ceil(_PIXELS / light[0, 0].numel())

@@ -27,11 +27,13 @@ BLURS: dict[str, Callable[..., Blur]] = {
     "zero": ZeroBlur,
 }
 _GRID_ERROR = 0.01
-"""The components of a grid leave this relative error, which is less than interpolation between its PSFs does."""
+"""The components of a grid leave this relative error, which is less than interpolation between its PSFs
+does."""
 
 
 class Units(NamedTuple):
-    """The solvers' x stands for the light offset + unit·x, and the image's values for that in its `encoding`."""
+    """The solvers' x stands for the light offset + unit·x, and the image's values for that in its
+    `encoding`."""
 
     encoding: Encoding
     offset: Tensor
@@ -51,7 +53,8 @@ class Units(NamedTuple):
         return self.encoding.encoded(torch.addcmul(self.offset, self.unit, x))
 
     def noise(self, model: NoiseModel, values: Tensor, inflation: Tensor, ndim: int) -> Rescaled:
-        """The noise of x, from the `model` of these values. A curve is replaced by its tangent at each pixel."""
+        """The noise of x, from the `model` of these values. A curve is replaced by its tangent at each
+        pixel."""
         if self.encoding.is_srgb is False:
             return Rescaled(model, self.offset, self.unit, inflation)
         near = softened(values, ndim)
@@ -61,7 +64,8 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True)
 class Task:
-    """Images (..., channels, *space) with no holes, under PSFs (..., 1, *size). The rest broadcasts against them."""
+    """Images (..., channels, *space) with no holes, under PSFs (..., 1, *size). The rest broadcasts against
+    them."""
 
     data: Tensor
     valid: Tensor

@@ -93,7 +93,8 @@ class NoiseModel(nn.Module):
         return near - (step * self.gradient(near, b) + near - s) / (step * self.curvature(near, b) + 1)
 
     def deviation_at(self, y: Tensor) -> Tensor:
-        """Each pixel's deviation at the prediction y. If the noise has a `spectrum_on`, this multiplies it."""
+        """Each pixel's deviation at the prediction y. If the noise has a `spectrum_on`, this multiplies
+        it."""
         return self.curvature(y, y).clamp_min(tiny(y)).rsqrt()
 
     def spectrum_on(self, like: Tensor, grid: Shape) -> Spectra | None:

@@ -1,4 +1,5 @@
-"""The outline of PSFs (N, *size), and the same PSFs larger, turned or sharper. Variants lie along a new first axis."""
+"""The outline of PSFs (N, *size), and the same PSFs larger, turned or sharper. Variants lie along a new first
+axis."""
 
 from typing import NamedTuple
 
@@ -75,7 +76,8 @@ def rescaled(psf: Tensor, log_sizes: Tensor) -> Tensor:
 
 
 def warped(psf: Tensor, log_sizes: Tensor, turns: Tensor) -> Tensor:
-    """In two dimensions: enlarged, and turned anticlockwise by so many radians, about their centres of light."""
+    """In two dimensions: enlarged, and turned anticlockwise by so many radians, about their centres of
+    light."""
     centre = moments(psf, 2)[0][:, None, None, None]
     down, across = (places(psf, 2) - centre).unbind(-1)
     shrink = (-log_sizes).exp()

@@ -15,8 +15,8 @@ from torchstls.calibration.task import Task
 from torchstls.transforms.pyramid import enlarged, shrunk, windows
 
 _DOUBT = (1.2, 1.6)
-"""The log ratio of the two changes at which doubt begins, and at which it is complete. From 1.05 on it would gain
-0.1 dB where a wrong PSF is trusted, but it would doubt busy photographs under exact ones too."""
+"""The log ratio of the two changes at which doubt begins, and at which it is complete. From 1.05 on it would
+gain 0.1 dB where a wrong PSF is trusted, but it would doubt busy photographs under exact ones too."""
 _UNSEEN = 0.03
 """A change of less than the noise and this share of the contrast counts as none."""
 _BLOCK, _REACH = 8, 4
@@ -24,8 +24,9 @@ _BLOCK, _REACH = 8, 4
 _NOTABLE = 0.02
 """The share of an image that may stay as it is without a warning."""
 _SCALES = (0.1, 20.0)
-"""Neighbours differ by about the noise in a blank frame, and by less than the contrast in a busy one. Data are on
-another scale if they differ by less than the first share of the one, or by more than the second of the other."""
+"""Neighbours differ by about the noise in a blank frame, and by less than the contrast in a busy one. Data
+are on another scale if they differ by less than the first share of the one, or by more than the second of the
+other."""
 
 
 @torch.no_grad()
@@ -46,8 +47,8 @@ def report(support: Tensor) -> None:
     for sample, share in enumerate((1 - support).tolist()):
         if share > _NOTABLE:
             notices.warn(
-                f"the result would ring, so {share:.0%} of the image is left as it is: the PSF is too wide there, "
-                "or the blur differs over the frame",
+                f"the result would ring, so {share:.0%} of the image is left as it is: "
+                "the PSF is too wide there, or the blur differs over the frame",
                 sample,
             )
 

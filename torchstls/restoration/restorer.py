@@ -32,7 +32,8 @@ from torchstls.solvers.plug_and_play import PlugAndPlay
 class Restoration:
     """The result of `restore`. `noise`, `psf_noise` and `weight` have one entry for each image of a batch.
 
-    Its tensors are a pytree. `noise_model`, `prior` and `encoding` describe them, and a mapped copy lacks those.
+    Its tensors are a pytree. `noise_model`, `prior` and `encoding` describe them, and a mapped copy lacks
+    those.
     """
 
     image: Tensor

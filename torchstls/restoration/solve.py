@@ -95,7 +95,8 @@ class Method:
         )
 
     def _sound(self, pixels: Pixels, numbers: Numbers, selection: Selection) -> tuple[Tensor, Tensor, Tensor]:
-        """The values; the pixels that are neither missing nor faulty; and those that are to stay as they are."""
+        """The values; the pixels that are neither missing nor faulty; and those that are to stay as they
+        are."""
         ndim = self.settings.ndim
         values = pixels.values.nan_to_num(0, 0, 0)
         is_finite = values == pixels.values

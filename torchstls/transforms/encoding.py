@@ -11,8 +11,8 @@ from torchstls._tensors import surely
 _KNEE, _TOE, _OFFSET, _EXPONENT = 0.04045, 12.92, 0.055, 2.4
 """From IEC 61966-2-1."""
 _SHADOW = 0.2
-"""Below this share of white the slope is taken as constant, so that noisy shadows are not trusted too far. That
-gains 0.1 dB on sRGB pictures, and 3 dB on the darkest."""
+"""Below this share of white the slope is taken as constant, so that noisy shadows are not trusted too far.
+That gains 0.1 dB on sRGB pictures, and 3 dB on the darkest."""
 
 
 def srgb_to_linear(encoded: Tensor) -> Tensor:
@@ -37,7 +37,8 @@ def _srgb_slope(encoded: Tensor) -> Tensor:
 
 
 def usual_white(top: Tensor) -> Tensor:
-    """The first of 1, 255 and 65535 that suits values up to `top`. Noise overshoots white, but not by half."""
+    """The first of 1, 255 and 65535 that suits values up to `top`. Noise overshoots white, but not by
+    half."""
     white = top
     for usual in (65535.0, 255.0, 1.0):
         white = white.masked_fill(top <= 1.5 * usual, usual)

@@ -45,10 +45,11 @@ def windows(x: Tensor, reach: int, axis: int) -> Tensor:
 
 def softened(x: Tensor, ndim: int, times: int = 1) -> Tensor:
     """The mean of three neighbours along each axis, so many `times`."""
+    x = extend(x, (times,) * ndim, tuple(n + 2 * times for n in x.shape[-ndim:]), "reflexive")
     for axis in space(ndim) * times:
-        left, middle, right = windows(x, 1, axis).unbind(-1)
-        x = (left + middle).add_(right).div_(3)
-    return x
+        left, middle, right = x.unfold(axis, 3, 1).unbind(-1)
+        x = (left + middle).add_(right)
+    return x.div_(3 ** (ndim * times))
 
 
 def inpainted(x: Tensor, seen: Tensor | None, ndim: int) -> Tensor:

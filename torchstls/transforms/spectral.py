@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import gt
 from typing import ClassVar
 
 import torch
@@ -74,7 +75,9 @@ class Fourier(Transform):
         return irfft(torch.fft.rfftn(x, self.shape, space(self.ndim)) * response, self.shape, "backward")
 
     def eigenvalues(self, taps: Tensor, center: Shape) -> Tensor:
-        return torch.fft.rfftn(fold(taps, center, self.shape, "periodic"), dim=space(self.ndim))
+        if any(center) or any(map(gt, taps.shape[-self.ndim :], self.shape)):
+            taps = fold(taps, center, self.shape, "periodic")
+        return torch.fft.rfftn(taps, self.shape, space(self.ndim))
 
     def taps(self, eigenvalues: Tensor) -> Tensor:
         return torch.fft.fftshift(irfft(eigenvalues, self.shape, "backward"), space(self.ndim))

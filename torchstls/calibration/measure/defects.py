@@ -30,8 +30,8 @@ _BLUNTEST = 0.5
 _FAINT = 0.05
 """The PSF's sharpness is not judged where it varies by less than this share of its peak."""
 _RIFE, _SHARPEST = 5e-4, 1.5
-"""If this share of a frame is plainly faulty, a mark that is sharper than this is more likely a particle's track
-than the trail of a light, however thin the PSF is."""
+"""If this share of a frame is plainly faulty, a mark that is sharper than this is more likely a particle's
+track than the trail of a light, however thin the PSF is."""
 _GROWTH = 3
 _BLOCK = 8
 """The noise is taken in blocks of this side."""
@@ -92,7 +92,8 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
 
 
 def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
-    """Pixels that stand out from smooth neighbours, by more than the PSF allows along an axis or as a whole."""
+    """Pixels that stand out from smooth neighbours, by more than the PSF allows along an axis or as a
+    whole."""
     ndim = psf.ndim - 1
     prediction_error = PredictionError(psf, tuple(x.shape[2:]))
     error = prediction_error(x).abs_()
@@ -131,7 +132,8 @@ def _stand_out(x: Tensor, noise: Tensor, sharpness: dict[int, Tensor], is_suspec
 
 
 def _profile(x: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:
-    """How far each pixel is from the mean of its two neighbours; the curvature of the four nearest; their range."""
+    """How far each pixel is from the mean of its two neighbours; the curvature of the four nearest; their
+    range."""
     far_left, left, here, right, far_right = windows(x, 2, axis).unbind(-1)
     near = (left + right) / 2
     others = far_left, left, right, far_right

@@ -10,10 +10,12 @@ from torchstls.transforms.pyramid import softened, windows
 _FREEDOM = 8.0
 """The degrees of freedom of the Student likelihood, whose tails take what is left of edges."""
 _EVIDENCE, _WORTH = 15.0, 0.003
-"""The log likelihood that a gain must earn: in all, where chance earns about 1; and for each pixel, which is a
-deviation that varies by about 6 %."""
+"""The log likelihood that a gain must earn: in all, where chance earns about 1; and for each pixel, which is
+a deviation that varies by about 6 %."""
 _QUIETEST = 1 / 400
 """No pixel's variance is taken as less than this share of the typical one."""
+_CONTRAST = 5.0
+"""Neighbours differ by about this many times the detail that is left in their local mean."""
 _BLANK = 1e-5
 """An error this small is the rounding of a constant, such as clipped black, which shows no noise."""
 _MOST_PIXELS = 2**14
@@ -23,7 +25,8 @@ def fit_gain(
     x: Tensor, smooth: Tensor, usable: Tensor, rounding: Tensor, psf: Tensor
 ) -> tuple[Tensor, Tensor]:
     """For patches (samples, patches, channels, *space) and their local means: each channel's level where it
-    has detail; and its gain over the variance there, which is zero unless the likelihood clearly asks for one."""
+    has detail; and its gain over the variance there, which is zero unless the likelihood clearly asks for
+    one."""
     ndim = psf.ndim - 1
     prediction_error = PredictionError(psf, tuple(x.shape[-ndim:]))
     error = prediction_error(x.flatten(1, 2)).view_as(x)
@@ -59,7 +62,7 @@ def fit_gain(
         constant = torch.maximum(mean(trimmed(constant), counts), floor)
 
     # Where the scene gets past the filter, bright texture would pass for noise.
-    counts = counts * constant / (constant + prediction_error.leak.view(-1, 1, 1) ** 2 * detail)
+    counts = counts * constant / (constant + (_CONTRAST * prediction_error.leak.view(-1, 1, 1)) ** 2 * detail)
     a, b = constant, torch.zeros_like(level)
     powers = torch.stack([torch.ones_like(y), y, y * y], -2)
     for _ in range(5):  # Fisher scoring, in which each step is a weighted regression.

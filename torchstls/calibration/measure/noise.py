@@ -21,12 +21,13 @@ _SIDE = {1: 48, 2: 16, 3: 12}
 group, the deviation of a picture's noise is off by 19 % on average, and with these by 9 %."""
 _QUANTILES = (0, 0.1, 0.3, 0.6, 1)
 _RESOLVING = {1: 128, 2: 48, 3: 16}
-"""Windows of at least this side, and of two and a half PSFs, resolve the zeros of a PSF's spectrum. Faint noise
-shows best there, so they have a say too, and may lower its level."""
+"""Windows of at least this side, and of two and a half PSFs, resolve the zeros of a PSF's spectrum. Faint
+noise shows best there, so they have a say too, and may lower its level."""
 _CORRELATED = 0.1
 """How much correlated noise must lower the two log misfits. Chance gains up to about this."""
 _BLOOM = 10.0
-"""An unusable pixel spoils such a window as this many blank ones do, since most lie at the edge of clipped light."""
+"""An unusable pixel spoils such a window as this many blank ones do, since most lie at the edge of clipped
+light."""
 _UNEVEN = 2.0
 """Opponent colours whose noise differs in variance by more than this have correlated noise."""
 _MOST_SCALE = 20.0
@@ -35,7 +36,8 @@ _STEPS = 8
 
 
 class Measurement(NamedTuple):
-    """In the image's units. Those with channels have the patches': the luminance, and then the image's own."""
+    """In the image's units. Those with channels have the patches': the luminance, and then the image's
+    own."""
 
     noise: Sensor
     is_correlated: Tensor

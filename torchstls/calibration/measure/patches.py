@@ -102,7 +102,8 @@ def _detail(values: Tensor, valid: Tensor) -> Tensor:
 
 
 def busiest(values: Tensor, valid: Tensor, side: Shape) -> list[Tensor]:
-    """For each sample of (samples, channels, *space), the indices along each axis of its most detailed window."""
+    """For each sample of (samples, channels, *space), the indices along each axis of its most detailed
+    window."""
     ndim, shape = len(side), values.shape[2:]
     starts = [sorted({0, (n - k) // 2, n - k}) for n, k in zip(shape, side, strict=True)]
     corners = list(itertools.product(*starts))

@@ -27,7 +27,8 @@ _FILL_STEPS = 12
 class Patches(NamedTuple):
     """`x` (samples, patches, channels, *space) is the data less `offset` and over `unit`, with no holes.
 
-    Its first channel is the luminance: the mean of the image's own channels, which follow if there are several.
+    Its first channel is the luminance: the mean of the image's own channels, which follow if there are
+    several.
     """
 
     x: Tensor

@@ -55,7 +55,9 @@ class Fit(NamedTuple):
 
     def chosen(self, index: Tensor) -> "Fit":
         """The fit under one PSF for each sample."""
-        return Fit(*(part.take_along_dim(index.view(-1, *[1] * (part.ndim - 1)), 1) for part in self))
+        samples = torch.arange(len(index), device=index.device)
+        place = samples[:, None], index[:, None]
+        return Fit(*(part[place] for part in self))
 
 
 def noise_terms(roughness: Tensor) -> Tensor:
@@ -125,7 +127,8 @@ class Spectrum:
         return Fit(floor, torch.cat([levels.log() - 1, usual], -1), 0 * decay - 9, torch.cat(noise, -1))
 
     def fit(self, psfs: Tensor, start: Fit, steps: int, may_correlate: Tensor | bool = False) -> Fit:
-        """Under PSFs (samples, PSFs, *size). The noise's spectrum keeps its shape unless it `may_correlate`."""
+        """Under PSFs (samples, PSFs, *size). The noise's spectrum keeps its shape unless it
+        `may_correlate`."""
         terms, lead = self.terms, psfs.shape[:2]
         sizes = [part.shape[-1] for part in start[1:]]
 

@@ -55,7 +55,8 @@ def stated_noise(
     deviation: Tensor | None,
     like: Tensor,
 ) -> NoiseModel | None:
-    """The model, without its wrappers, for these samples within a `window`, in which a map has this `deviation`."""
+    """The model, without its wrappers, for these samples within a `window`, in which a map has this
+    `deviation`."""
     if deviation is not None:
         return Gaussian(deviation)
     if (model := stated_model(settings)) is not None:
@@ -70,12 +71,12 @@ def summary(
     """Any stated noise as a `Sensor` at the level of the one that was `found`, with its gradients."""
     ndim, level = len(batch.size), found.level
     window = [range(0, n, -(-n // _PROBES)) for n in batch.size]
-    pixels = None if batch.deviation is None else batch.read(samples, window)
-    model = stated_noise(batch, settings, samples, window, pixels and pixels.deviation, level)
+    deviation = None if batch.deviation is None else batch.read(samples, window).deviation
+    model = stated_noise(batch, settings, samples, window, deviation, level)
     if model is None:
         return None
 
-    counts = level.new_ones(()) if pixels is None else (pixels.deviation > 0).to(level)
+    counts = level.new_ones(()) if deviation is None else (deviation > 0).to(level)
     y = level.expand(-1, -1, *map(len, window))
     sigma = geometric_mean(model.deviation_at(y).expand_as(y) / found.sigma, counts, ndim) * found.sigma
     brighter = geometric_mean(model.deviation_at(y + found.sigma).expand_as(y) / found.sigma, counts, ndim)

@@ -14,11 +14,13 @@ from torchstls.transforms.encoding import usual_white
 _PILE = 0.02
 """Data are clipped if a quarter as many lie at the top as in this share of the range below it."""
 _STEEP = 0.008
-"""And if they fall from there by this share of the range a pixel. Blurred print meets its paper more gently."""
+"""And if they fall from there by this share of the range a pixel. Blurred print meets its paper more
+gently."""
 _ABRUPT = 5
 """A border ends in a jump this many times the slope beside it. A blurred edge starts with less than 3."""
 _MOST_CROSSINGS = 4
-"""A line of pixels crosses the edge of a border, or of a mosaic, about twice. It crosses print far more often."""
+"""A line of pixels crosses the edge of a border, or of a mosaic, about twice. It crosses print far more
+often."""
 
 
 class Statistics(NamedTuple):
