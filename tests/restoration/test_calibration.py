@@ -112,7 +112,7 @@ def test_a_stated_number_takes_effect_with_its_exact_gradient(batch, prior, name
     value = torch.tensor({"weight": 1e-3, "noise": 0.02}[name], dtype=torch.float64, requires_grad=True)
     (gradient,) = torch.autograd.grad(loss(value), value)
     with torch.no_grad():
-        assert gradient == pytest.approx((loss(value + 1e-8) - loss(value - 1e-8)) / 2e-8, rel=1e-2)
+        assert_close(gradient, (loss(value + 1e-8) - loss(value - 1e-8)) / 2e-8, rtol=1e-2, atol=0)
     assert gradient < 0
 
 

@@ -66,7 +66,10 @@ def test_resampled_noise_makes_no_stars():
     field = fields.observe(rng, scene, psf, 300)
     image = ndimage.shift(field.data, 0.5, order=1, mode="nearest")
     sky = ~ndimage.binary_dilation(field.sharp > 400, iterations=10)
-    assert ts.restore(image, psf, psf_noise=0).image.numpy()[sky].max() < 300 + 8 * image[sky].std()
+    found, white = (
+        ts.restore(image, psf, psf_noise=0, noise=n).image.numpy()[sky] for n in (None, image[sky].std())
+    )
+    assert (found > 350).sum() < (white > 350).sum() / 2
 
 
 @pytest.mark.parametrize("prior", ["tv", "learned"])

@@ -137,7 +137,7 @@ def test_a_users_denoiser_serves_signals_and_stacks(shape):
             self.factor = nn.Parameter(torch.tensor(1.0))
 
         def forward(self, x, sigma):
-            return ts.TV(ndim=len(shape)).prox(x, self.factor * sigma**2 * 3, iterations=10)
+            return ts.TV().prox(x, self.factor * sigma**2 * 3, ndim=len(shape), iterations=10)
 
     psf, denoiser = ts.psf.gaussian(1.0, 5, ndim=len(shape)), Denoiser()
     scene = torch.rand([n // 4 for n in shape]).kron(torch.ones([4] * len(shape)))

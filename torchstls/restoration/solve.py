@@ -159,6 +159,8 @@ class Method:
         robust = stated_model(settings)
 
         lower, upper = (None if side is None else arranged(side) for side in bounds)
+        if selection.encoding == "srgb":  # No light is negative, and the curve would magnify any that were.
+            lower = torch.zeros_like(contrast) if lower is None else lower.relu()
         low, top = (None if side is None else units.of_solver(side) for side in (lower, upper))
         field = None
         if numbers.psf_grid.numel():

@@ -38,7 +38,7 @@ def principal_colours(palette: Tensor) -> tuple[Tensor, Tensor]:
     A few power steps from the opponent colours have a smooth derivative, which an eigensolver lacks at ties.
     """
     usual = opponent(palette, 3)
-    matrix = palette + 1e-3 * (usual * palette.new_tensor([1, 0.1, 0.03])) @ usual.mT
+    matrix = palette + 1e-3 * _usual_palette(palette)
     axes: list[Tensor] = []
     for axis in usual.unbind(1)[:2]:
         axis = axis.expand(palette.shape[0], 3)
@@ -51,6 +51,11 @@ def principal_colours(palette: Tensor) -> tuple[Tensor, Tensor]:
     basis = torch.stack([*axes, torch.linalg.cross(*axes)], -1)
     variances = (basis * (matrix @ basis)).sum(-2)
     return basis, (variances / variances[:, :1].clamp_min(1e-3)).clamp(_GREYEST**2, 1).sqrt()
+
+
+@constant
+def _usual_palette(like: Tensor) -> Tensor:
+    return (opponent(like, 3) * like.new_tensor([1, 0.1, 0.03])) @ opponent(like, 3).mT
 
 
 def mix(matrix: Tensor, x: Tensor, ndim: int = 2) -> Tensor:

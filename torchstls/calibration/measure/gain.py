@@ -1,4 +1,7 @@
-"""How the noise grows with the light: a fit of variance = a + b·y to the prediction error of each pixel."""
+"""How the noise grows with the light: a fit of a + b·light + c·detail to the squared prediction error.
+
+The last term is what the scene leaves in that error. Without it, bright texture would pass for noise.
+"""
 
 import torch
 from torch import Tensor
@@ -12,13 +15,14 @@ _FREEDOM = 8.0
 _EVIDENCE, _WORTH = 15.0, 0.003
 """The log likelihood that a gain must earn: in all, where chance earns about 1; and for each pixel, which is
 a deviation that varies by about 6 %."""
+_LEAKY = 0.08
+"""And this much more for the share of the error that is the scene's, which the last term describes only
+roughly."""
 _QUIETEST = 1 / 400
 """No pixel's variance is taken as less than this share of the typical one."""
-_CONTRAST = 5.0
-"""Neighbours differ by about this many times the detail that is left in their local mean."""
 _BLANK = 1e-5
 """An error this small is the rounding of a constant, such as clipped black, which shows no noise."""
-_MOST_PIXELS = 2**14
+_MOST_PIXELS, _STEPS = 2**14, 7
 
 
 def fit_gain(
@@ -43,40 +47,30 @@ def fit_gain(
     def mean(values: Tensor, weights: Tensor) -> Tensor:
         return (values * weights).sum(-1, keepdim=True) / (weights.sum(-1, keepdim=True) + tiny(x))
 
-    def variance(a: Tensor, b: Tensor) -> Tensor:
-        return torch.maximum(torch.addcmul(a, b, y), _QUIETEST * a)
-
-    def trimmed(expected: Tensor) -> Tensor:
-        """The squares as the Student likelihood counts them."""
-        return squares * (_FREEDOM + 1) / (_FREEDOM + squares / expected)
-
-    def log_likelihood(expected: Tensor) -> Tensor:
-        losses = expected.log() + (_FREEDOM + 1) * (squares / (_FREEDOM * expected)).log1p()
-        return -(losses * counts).sum(-1, keepdim=True) / 2
-
     level = mean(y, counts)
     y = y - level
-    floor = 1e-4 * mean(squares, counts) + tiny(x) ** 0.5
-    constant = mean(root(squares), counts).square() + floor
-    for _ in range(3):
-        constant = torch.maximum(mean(trimmed(constant), counts), floor)
+    unit = mean(root(squares), counts).square() + tiny(x) ** 0.5
+    squares = (squares / unit)[..., None]
+    terms = torch.stack([torch.ones_like(y), y, detail / (mean(detail, counts) + tiny(x))], -1)
 
-    # Where the scene gets past the filter, bright texture would pass for noise.
-    counts = counts * constant / (constant + (_CONTRAST * prediction_error.leak.view(-1, 1, 1)) ** 2 * detail)
-    a, b = constant, torch.zeros_like(level)
-    powers = torch.stack([torch.ones_like(y), y, y * y], -2)
-    for _ in range(5):  # Fisher scoring, in which each step is a weighted regression.
-        expected = variance(a, b)
-        weighted = powers * (counts / (expected / a + 0.02).square())[..., None, :]
-        total, first, second = weighted.sum(-1).split(1, -1)
-        height, moment, _ = (weighted * trimmed(expected)[..., None, :]).sum(-1).split(1, -1)
-        b = ((total * moment - first * height) / (total * second - first * first)).nan_to_num(0, 0, 0).relu()
-        a = torch.maximum(((height - b * first) / total).nan_to_num(0), floor)
+    # Fisher scoring, in which each step is a weighted regression. The first of two fits has no gain.
+    terms = torch.stack([terms * (torch.arange(3, device=x.device) != 1), terms])
+    ridge = 1e-6 * torch.eye(3, dtype=x.dtype, device=x.device)
+    expected, counts = torch.ones_like(squares), counts[..., None]
+    for _ in range(_STEPS):
+        target = squares * (_FREEDOM + 1) / (_FREEDOM + squares / expected)
+        weighted = (terms * (counts / (expected + 0.02).square())).mT
+        numbers = (
+            torch.linalg.solve_ex(weighted @ terms + ridge, weighted @ target)[0].nan_to_num(0).clamp_min(0)
+        )
+        expected = torch.maximum(terms @ numbers, _QUIETEST * numbers[..., :1, :] + 1e-6)
 
-    earned = log_likelihood(variance(a, b)) - log_likelihood(constant)
-    has_gain = earned > _EVIDENCE + _WORTH * counts.sum(-1, keepdim=True)
-    is_busy = counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12
-    typical = mean(variance(a, b).sqrt(), is_busy).square()
+    losses = expected.log() + (_FREEDOM + 1) * (squares / (_FREEDOM * expected)).log1p()
+    without, with_gain = (losses * counts).sum(-2) / 2
+    a, b, c = numbers[1].unbind(-2)
+    has_gain = without - with_gain > _EVIDENCE + (_WORTH + _LEAKY * c / (a + c + 1e-6)) * counts.sum(-2)
+    is_busy = counts[..., 0] * detail / (detail + mean(detail, counts[..., 0]) + tiny(x)) + 1e-12
+    typical = mean(torch.maximum(torch.addcmul(a, b, y), _QUIETEST * a).sqrt(), is_busy).square() + 1e-6
     level = level + has_gain * divide(typical - a, b)
     shape = (*level.shape[:2], *[1] * ndim)
     return level.view(shape), (has_gain * b / typical).view(shape)
