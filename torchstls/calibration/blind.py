@@ -29,7 +29,7 @@ _FINEST = 0.7
 _NEAR_WHITE = 0.03
 """Pixels within this share of the range below the clipping level count as clipped, as they may be in a
 JPEG."""
-_ROUNDS = {"fast": 2, "normal": 5, "best": 15}
+_ROUNDS = {"fast": 2, "normal": 6, "best": 15}
 """Of the network, on a PSF that the search found and the score chose."""
 
 

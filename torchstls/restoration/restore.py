@@ -47,7 +47,7 @@ def restore(
             The mask of a NumPy masked array counts, and so do the mask and uncertainty of a `CCDData`.
         psf: In any units, and as noisy as it was measured. Its leading axes broadcast against the image's.
             Or a `Calibration`, and then nothing is estimated. With None it is found from the image's edges or
-            stars, and an image that is sharp already comes back as it is, with a warning.
+            stars, and if none is found the image comes back as it is, with a warning.
         boundary: What lies beyond the frame. For a photograph that is "unknown".
         noise: The deviation of the image's noise, a map of it, or a model from `ts.noise`.
         psf_noise: The deviation on each tap of the PSF, scaled to sum 1. With 0 the PSF is used as it is.
@@ -69,9 +69,10 @@ def restore(
             up to 127.
         psf_grid: The PSF's first two axes are a grid over the frame, as in `VaryingBlur`. Its PSFs are
             cleaned, but not corrected.
-        encoding: "linear" if the values are proportional to light, or "srgb", as most photographs are. The blur
-            is undone in linear light, and the result is encoded as the image was. "auto" chooses for pictures,
-            and is linear for signals, stacks and a stated noise model.
+        encoding: "linear" if the values are proportional to light, or "srgb", as most photographs are. The
+        blur
+            is undone in linear light, and the result is encoded as the image was. "auto" chooses for
+            pictures, and is linear for signals, stacks and a stated noise model.
         views: The first axis of the image and of the PSF holds views of one scene, each with its own PSF and
             noise. One image comes out, in register with the first view.
 

@@ -21,7 +21,7 @@ from torchstls.noise.base import with_tensors
 from torchstls.noise.rescaled import Unwrapped
 from torchstls.operators.varying import Field
 from torchstls.psf.support import resized
-from torchstls.restoration.check import support_for
+from torchstls.restoration.check import agreement_of, support_for
 from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.pyramid import inpainted
 
@@ -95,7 +95,8 @@ class Method:
         )
 
     def _sound(self, pixels: Pixels, numbers: Numbers, selection: Selection) -> tuple[Tensor, Tensor, Tensor]:
-        """The values; the pixels that are neither missing nor faulty; and those that are to stay as they are."""
+        """The values; the pixels that are neither missing nor faulty; and those that are to stay as they
+        are."""
         ndim = self.settings.ndim
         values = pixels.values.nan_to_num(0, 0, 0)
         is_finite = values == pixels.values
@@ -158,6 +159,8 @@ class Method:
         robust = stated_model(settings)
 
         lower, upper = (None if side is None else arranged(side) for side in bounds)
+        if selection.encoding == "srgb":  # No light is negative, and the curve would magnify any that were.
+            lower = torch.zeros_like(contrast) if lower is None else lower.relu()
         low, top = (None if side is None else units.of_solver(side) for side in (lower, upper))
         field = None
         if numbers.psf_grid.numel():
@@ -177,10 +180,13 @@ class Method:
             palette=numbers.palette if in_colour else None,
             steps=repeated(numbers.steps),
         )
-        x = task.in_frame(prior.solve(task))
+        scene = prior.solve(task)
+        x = task.in_frame(scene)
         image = units.of_image(x)
         for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.
             image = image if side is None or own is None else torch.where(x == own, side, image)
         support = support_for(task, x) if prior.is_checked else x.new_ones((1,) * x.ndim)
+        if selection.is_blind:
+            support = support * agreement_of(task, scene)
         shape = (samples, channels, *image.shape[2:])
         return image.reshape(shape), support.expand_as(image).reshape(shape)
