@@ -137,6 +137,12 @@ def refined(image: Photograph, psf: Tensor, network: nn.Module, rounds: int, lar
     return _trimmed(_corrected(image, psf), largest)
 
 
+def revised(image: Photograph, psf: Tensor, network: nn.Module, rounds: int) -> Tensor:
+    """From another method's estimate, in its frame and its place. The cartoons free it from that method's errors."""
+    psf = _by_cartoons(image.shrunk(1.0), psf, _FINEST)
+    return _corrected(image, _by_network(image.shrunk(1.0), psf, network, rounds))
+
+
 def _by_cartoons(image: Photograph, psf: Tensor, weights: tuple[float, float]) -> Tensor:
     data, seen, noise = views = image.patches(psf.shape)
     cartoon, (detail, busy) = Cartoon(data, seen, psf.shape), views.detail()
