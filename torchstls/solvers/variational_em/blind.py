@@ -33,18 +33,12 @@ _RATIO, _FIRST_SIZE = math.sqrt(2), 5
 """Each level is this much finer than the last, and the first has a PSF of so many taps a side."""
 _ROOM = 3
 """The taps by which a PSF may outgrow the last level's on each side."""
-_ROUNDS = 6
-"""At each level. With 8, long shakes gain 0.2 dB more."""
-_COARSE, _FINEST = (3.0, 1.0), (1.0, 0.3)
-"""The weight of the cartoon's edges in a level's first round and its last, over the variance of the blurred
-gradients. With a third of it, short shakes gain 1.7 dB less."""
 _STRONGEST = 5.0
 """A cartoon starts from the edges of so many times the scene's contrast."""
 _WEAKEST = 0.5
-"""The PSF is fitted to the edges whose square is above this share of that variance."""
-_RIDGE, _SMOOTHING, _NOISE_SMOOTHING = 0.01, 0.15, 5.0
-"""The penalty on the PSF, over that variance; and on its gradients, over the variances of the cartoon's gradients
-and of the noise. Without the second, the PSF breaks into specks and long shakes gain 1 dB less."""
+"""The PSF is fitted to the edges whose square is above this share of the blurred gradients' variance."""
+_RIDGE, _NOISE_SMOOTHING = 0.01, 5.0
+"""The penalty on the PSF, over that variance; and on its gradients, over the variance of the noise."""
 _ISLAND = 1.5, 0.04
 """Light is cut where, smoothed so widely, it is below this share of the peak."""
 _SLACK = 1.0, 0.35
@@ -72,6 +66,22 @@ _TAP_ERROR = 0.25
 """The relative error of the taps that the finest level leaves."""
 _PIXELS = 2**17
 """A level that is much larger is estimated on its most detailed patches, of about so many pixels in all."""
+
+
+class Schedule(NamedTuple):
+    """Of one level's cartoons."""
+
+    rounds: int
+    weights: tuple[float, float]
+    """Of the edges in the first round and the last, over the variance of the blurred gradients. With a third
+    of it, short shakes gain 1.7 dB less."""
+    smoothing: float
+    """The penalty on the PSF's gradients, over the variance of the cartoon's. It lets faint arms grow, and
+    without it the PSF breaks into specks and long shakes gain 1 dB less."""
+
+
+_COARSE = Schedule(10, (2.0, 0.7), 0.3)
+_FINEST = Schedule(6, (1.0, 0.3), 0.15)
 
 
 class Photograph(NamedTuple):
@@ -143,19 +153,19 @@ def revised(image: Photograph, psf: Tensor, network: nn.Module, rounds: int) -> 
     return _corrected(image, _by_network(image.shrunk(1.0), psf, network, rounds))
 
 
-def _by_cartoons(image: Photograph, psf: Tensor, weights: tuple[float, float]) -> Tensor:
+def _by_cartoons(image: Photograph, psf: Tensor, schedule: Schedule) -> Tensor:
     data, seen, noise = views = image.patches(psf.shape)
     cartoon, (detail, busy) = Cartoon(data, seen, psf.shape), views.detail()
     psf = psf[None, None]
     slopes = GradientPosterior(data, seen, psf)
     roughness = slopes.fourier.roughness(data)
     emphasis = roughness / (roughness + _SHADING)
-    for count in range(_ROUNDS):
-        weight = _between(weights, count, _ROUNDS) * detail**2 + 2 * noise**2
+    for count in range(schedule.rounds):
+        weight = _between(schedule.weights, count, schedule.rounds) * detail**2 + 2 * noise**2
         edges = gradients(cartoon(psf, weight, _STRONGEST * detail / psf.norm()), 2)
         edges = edges * (edges.square().sum(0) > _WEAKEST * detail**2)
         slopes.mean = slopes.plan.frame.extend(edges)
-        smoothing = _SMOOTHING * edges.square().mean() + _NOISE_SMOOTHING * noise**2
+        smoothing = schedule.smoothing * edges.square().mean() + _NOISE_SMOOTHING * noise**2
         ridge = data.numel() * (_RIDGE * busy * detail**2 * emphasis + smoothing * roughness)
         psf = _bright(torch.lerp(psf, slopes.maximise(ridge, emphasis, steps=15), _OVERSHOOT).relu())
         psf = _bright(psf, _ISLAND[1], _ISLAND[0])
