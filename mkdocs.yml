@@ -36,6 +36,7 @@ nav:  # docs/hooks.py adds the notebooks and the API.
   - Gallery: gallery.md
   - Manual:
       - restore.md
+      - blind.md
       - method.md
       - astronomy.md
       - microscopy.md

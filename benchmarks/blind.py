@@ -62,7 +62,9 @@ def gain(case, psf, network):
     blur = ts.ValidBlur(resized(psf, lit_size(psf, 1e-3)))
     noise = ts.noise.Gaussian(float(sigma) * encoding.slope(grey))
     image = encoding.encoded(network(encoding.decoded(grey), blur, noise=noise, stages=1).image)
-    before, after = (error(resized(x[0, 0], sharp.shape).clamp(0, 1).numpy(), sharp.numpy()) for x in (grey, image))
+    before, after = (
+        error(resized(x[0, 0], sharp.shape).clamp(0, 1).numpy(), sharp.numpy()) for x in (grey, image)
+    )
     return float(10 * np.log10(before / after))
 
 
@@ -124,6 +126,8 @@ if __name__ == "__main__":
         chosen = gains.gather(1, (fixed + features @ weights).argmin(1, keepdim=True))[:, 0]
         got = chosen.where(folds == fold, got)
     print(f"cross-validated: {got.mean():+.2f} dB, {(got < -HARM).sum()} of {len(got)} harmed")
-    print(f"the search alone: {gains[:, 0].mean():+.2f} dB; the best candidate: {gains.amax(1).mean():+.2f} dB")
+    print(
+        f"the search alone: {gains[:, 0].mean():+.2f} dB; the best candidate: {gains.amax(1).mean():+.2f} dB"
+    )
     for name, weight in zip(KINDS + TERMS, fitted(fixed, features, gains), strict=True):
         print(f'"{name}": {weight:.2f},')

@@ -35,6 +35,30 @@ def test_an_image_with_no_blur_is_left_as_it_is(image):
     assert result.psf.max() == 1
 
 
+def test_a_line_is_found_as_a_line():
+    psf = ts.psf.motion(11.0, 70.0)
+    assert likeness(ts.correct_psf(observe(photograph(size=140), psf)[0]), psf) > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:no PSF was found", "ignore:the result would ring")
+@pytest.mark.parametrize("kind", ["subject", "time stamp", "interlaced", "bar code"])
+def test_what_is_sharp_comes_to_no_harm(kind):
+    image, sharp = observe(photograph(size=140), ts.psf.motion(9.0, 0.0))
+    part = (slice(40, 90),) * 2
+    if kind == "subject":
+        image[part] = sharp[part]
+    elif kind == "time stamp":
+        part = slice(100, 112), slice(60, 120)
+        image[part] = sharp[part] = (torch.rand(6, 30) < 0.4).float().kron(torch.ones(2, 2))
+    elif kind == "interlaced":
+        sharp[::2] = sharp[::2].roll(4, 1)
+        image = sharp + 0.005 * torch.randn_like(sharp)
+    else:
+        sharp = (0.1 + 0.8 * (torch.rand(1, 32) < 0.5)).kron(torch.ones(128, 4))
+        image = sharp + 0.005 * torch.randn_like(sharp)
+    assert psnr(ts.restore(image, effort="fast").image[part], sharp[part]) > 30
+
+
 def test_a_generous_bound_on_the_size_does_no_harm():
     blurred, sharp = observe(photograph(size=88), ts.psf.motion(7.0, 30.0))
     assert psnr(ts.restore(blurred, psf_size=79, effort="fast").image, sharp) > psnr(blurred, sharp) + 2

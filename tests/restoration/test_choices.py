@@ -168,5 +168,6 @@ def test_a_noisy_psf_of_a_stack_has_its_taps_corrected():
 
 
 def test_the_manual_has_the_table_of_penalties(request):
-    page = (request.config.rootpath / "docs/method.md").read_text().replace("−", "-")
+    docs = request.config.rootpath / "docs"
+    page = "".join((docs / name).read_text() for name in ("method.md", "blind.md")).replace("−", "-")
     assert [name for name, value in PENALTIES.items() if f"| {name} | {value:g} |" not in page] == []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchstls.calibration.contest import Contest
+from torchstls.calibration.contest import Contest, likeness
 from torchstls.calibration.inputs import Batch, Pixels
 from torchstls.calibration.measure.patches import patches
 from torchstls.calibration.measure.sample import cleaned
@@ -30,7 +30,12 @@ _NEAR_WHITE = 0.03
 """Pixels within this share of the range below the clipping level count as clipped, as they may be in a
 JPEG."""
 _ROUNDS = {"fast": 2, "normal": 6, "best": 15}
-"""Of the network, on a PSF that the search found and the score chose."""
+"""Of the network, on the PSF that the score chose."""
+_FINAL = ("sharp", "mild", "line")
+"""The network does not refine these kinds. It would cost a line up to 4 dB."""
+_SAME = 0.975
+"""A simple shape stays if its refined form correlates this well with it, which gains true disks up to 4 dB.
+Refining the others gains 0.6 dB."""
 
 
 class Found(NamedTuple):
@@ -90,7 +95,10 @@ def _of_one(
     sample = sample._replace(usable=usable[None, None, None])
     contest = Contest(sample, finest, usual_white(statistics.top), settings.encodings, largest)
     kind, psf, image = contest.winner()
-    if kind == "found":
-        network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
-        psf = refined(image, psf, network, _ROUNDS[settings.effort], largest)
-    return psf, False
+    if kind in _FINAL:
+        return psf, False
+    network = network if isinstance(network, DeblurNet) else DeblurNet().to(x.device)
+    free = refined(image, psf, network, _ROUNDS[settings.effort], largest)
+    frame = (largest, largest)
+    is_confirmed = kind != "found" and likeness(resized(free, frame)[None], resized(psf, frame)) > _SAME
+    return psf if is_confirmed else free, False

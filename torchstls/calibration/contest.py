@@ -26,6 +26,8 @@ _FRAME = 25
 """The simple shapes have at least this frame."""
 _WINDOW = 104, 2.0
 """Candidates are scored on a window of this side, and at least so many of their frames."""
+_LEAST_NOISE = 0.04
+"""As a share of the contrast. Below it, the held-out error is more the model's than the noise's."""
 _DARK = 1e-3
 """A frame need not hold taps below this share of the peak."""
 
@@ -39,9 +41,11 @@ class Winner(NamedTuple):
 
 class _Validation(CrossValidation):
     def _sparsity(self, task: Task, units: Units, x: Tensor) -> Tensor:
-        """The log of the gradients' ½-norm over their 2-norm. Their size must not count, as it does among PSFs that
-        are alike, or a long shake would lose to no blur for the detail that it brings back."""
-        edges = gradients(units.of_image(task.in_frame(x)) / self.contrast, 2).square().sum(0).sqrt().flatten(2)
+        """The log of the gradients' ½-norm over their 2-norm. Their size must not count, as it does among
+        PSFs that are alike, or a long shake would lose to no blur for the detail that it brings back."""
+        edges = (
+            gradients(units.of_image(task.in_frame(x)) / self.contrast, 2).square().sum(0).sqrt().flatten(2)
+        )
         return 2 * (edges.sqrt().mean(2) + 1e-3).log() - (edges.square().mean(2) + 1e-6).log() / 2
 
 
@@ -79,13 +83,14 @@ class Contest:
         validation = _Validation(sample, found, (window, window), "unknown", None)
         terms = validation.terms(self.psfs[:, None], Encoding(white, is_srgb.view(-1, 1, 1, 1, 1)))
         is_blur = white.new_tensor([kind != "sharp" for kind in self.kinds])
+        level = (validation.noise.sigma / validation.contrast).flatten()
         self.held_out = terms.held_out
         self.terms = {
             "blind srgb": is_srgb[:, None].to(white),
             "blind sparsity": terms.sparsity,
             "blind spectrum": spectrum.fit(self.psfs[None], fit, steps=4).misfit.log().T,
-            "blind noise": is_blur[:, None] * (validation.noise.sigma / validation.contrast).log().flatten(),
-            "blind likeness": torch.stack([_likeness(self.psfs, psf) for psf in sketches]).mean(0)[:, None],
+            "blind noise": is_blur[:, None] * level.clamp_min(_LEAST_NOISE).log(),
+            "blind likeness": torch.stack([likeness(self.psfs, psf) for psf in sketches]).mean(0)[:, None],
         }
 
     def winner(self) -> Winner:
@@ -94,8 +99,8 @@ class Contest:
         return Winner(self.kinds[index], resized(psf, lit_size(psf, _DARK)), image)
 
 
-def _likeness(psfs: Tensor, other: Tensor) -> Tensor:
-    """Their correlations with it at the best shift."""
+def likeness(psfs: Tensor, other: Tensor) -> Tensor:
+    """Their correlations with it at the best shift. All have one frame."""
     fourier = Fourier(tuple(fast_size(2 * k) for k in other.shape))
     spectra, spectrum = (fourier.eigenvalues(psf, (0, 0)) for psf in (psfs, other))
     peaks = fourier.taps(spectra * spectrum.conj()).amax((1, 2))

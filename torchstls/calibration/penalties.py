@@ -42,7 +42,7 @@ BLIND = {
     "blind srgb": 0.4,  # 1 if the PSF is tried in sRGB. Only the PSF is chosen here, and its encoding later.
     "blind sparsity": 0.44,  # How evenly the scene's gradients are spread.
     "blind spectrum": 1.16,  # The log misfit of the image's spectrum.
-    "blind noise": -0.56,  # The log noise, for any blur: with little noise, any blur predicts far better than none.
+    "blind noise": -0.56,  # The log noise, for any blur. In clean data any blur predicts better than none.
     "blind likeness": -1.51,  # The correlation with what the searches found.
 }
 PENALTIES |= BLIND

@@ -1,4 +1,5 @@
-"""Simple PSFs that a photograph's may be. The image's spectrum searches each family, whose zeros it shares."""
+"""Simple PSFs that a photograph's may be. The image's spectrum searches each family, whose zeros it
+shares."""
 
 import math
 from collections.abc import Callable
@@ -52,7 +53,8 @@ def _log_grid(like: Tensor, low: float, high: float, spacing: float) -> Tensor:
 def _best(
     family: Callable[..., Tensor], grid: Tensor, spacings: tuple[float, ...], spectrum: Spectrum, fit: Fit
 ) -> Tensor:
-    """The member that fits best: on a `grid` (parameters, members), and then on two finer ones about the best."""
+    """The member that fits best: on a `grid` (parameters, members), and then on two finer ones about the
+    best."""
     steps = [grid.new_tensor([-1, 0, 1]) * spacing for spacing in spacings]
     moves = torch.stack(torch.meshgrid(*steps, indexing="ij")).flatten(1)
     for zoom in (3, 9, 27):

@@ -25,8 +25,8 @@ _ROUGH, _SMEARED = 0.3, 0.08
 _SOFTER = 0.95
 """Such a PSF is too soft if anything. A correction that leaves less of its norm has taken on a soft scene."""
 _REGULAR, _ROUNDS = 0.93, 4
-"""A rough PSF that is less like its own half turn is a camera's shake. The blind search goes on from it, with so
-many rounds of the network. That gains 1 dB on estimates of real shakes, and would cost bells 0.5."""
+"""A rough PSF that is less like its own half turn is a camera's shake. The blind search goes on from it, with
+so many rounds of the network. That gains 1 dB on estimates of real shakes, and would cost bells 0.5."""
 _PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
 

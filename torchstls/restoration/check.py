@@ -3,8 +3,8 @@
 To undo a blur changes an image by up to about twice as much as to blur it again does. Single edges and points
 may change by far more. A whole region that does is full of rings, or of noise that was taken for detail.
 
-A PSF that was found from the image is also asked to predict the data. Where it cannot, the scene is sharper than it
-allows, or blurred in another way.
+A PSF that was found from the image is also asked to predict the data. Where it cannot, the scene is sharper
+than it allows, or blurred in another way.
 """
 
 import torch
@@ -25,8 +25,8 @@ _UNSEEN = 0.03
 _BLOCK, _REACH = 8, 4
 """A region is so many blocks of this side each way."""
 _MISFIT, _MISFIT_REACH = (0.0, 0.4), 2
-"""Likewise for the log ratio of the residual to what is allowed, in smaller regions. It gains 0.5 dB where the blur
-differs over the frame, and harms none of those cases; from 0.3 on, the worst loses 3 dB."""
+"""Likewise for the log ratio of the residual to what is allowed, in smaller regions. It gains 0.5 dB where
+the blur differs over the frame, and harms none of those cases; from 0.3 on, the worst loses 3 dB."""
 _TOLERANCE = 0.1
 """The residual may be the noise, and this share of what blurring the data again changes."""
 _NOTABLE = 0.02

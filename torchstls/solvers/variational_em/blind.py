@@ -1,11 +1,11 @@
 """Find a photograph's PSF from the photograph alone, by steps that take turns on the image and on the PSF.
 
 `sketched` goes from coarse to fine, since any blur is about one pixel wide once it is shrunk far enough. Each
-level starts from the last one's PSF, in a frame that is only a little larger than its light, so the size is found
-on the way. Its image is a `Cartoon`, which costs a few FFTs.
+level starts from the last one's PSF, in a frame that is only a little larger than its light, so the size is
+found on the way. Its image is a `Cartoon`, which costs a few FFTs.
 
-`refined` is variational EM at full size. The posterior mean is a `DeblurNet`'s image, and the posterior variance a
-share of a Wiener filter's. It places the taps better, but moves them only a little.
+`refined` is variational EM at full size. The posterior mean is a `DeblurNet`'s image, and the posterior
+variance a share of a Wiener filter's. It places the taps better, but moves them only a little.
 """
 
 import math
@@ -42,8 +42,8 @@ _RIDGE, _NOISE_SMOOTHING = 0.01, 5.0
 _ISLAND = 1.5, 0.04
 """Light is cut where, smoothed so widely, it is below this share of the peak."""
 _SLACK = 1.0, 0.35
-"""The extra noise that the network is told of in the first round and the last, over the deviation of the blurred
-gradients. With much, only the strongest edges count, and the PSF moves far."""
+"""The extra noise that the network is told of in the first round and the last, over the deviation of the
+blurred gradients. With much, only the strongest edges count, and the PSF moves far."""
 _VARIANCE_SHARE = 0.15
 """The share of the posterior variance. More lets the PSF grow, and less draws it toward "no blur"."""
 _OVERSHOOT = 1.8
@@ -148,7 +148,8 @@ def refined(image: Photograph, psf: Tensor, network: nn.Module, rounds: int, lar
 
 
 def revised(image: Photograph, psf: Tensor, network: nn.Module, rounds: int) -> Tensor:
-    """From another method's estimate, in its frame and its place. The cartoons free it from that method's errors."""
+    """From another method's estimate, in its frame and its place. The cartoons free it from that method's
+    errors."""
     psf = _by_cartoons(image.shrunk(1.0), psf, _FINEST)
     return _corrected(image, _by_network(image.shrunk(1.0), psf, network, rounds))
 

@@ -1,8 +1,10 @@
-"""An image of few strong edges, by half-quadratic splitting with an L0 penalty on gradients (Xu et al., 2013).
+"""An image of few strong edges, by half-quadratic splitting with an L0 penalty on gradients (Xu et al.,
+2013).
 
     minimise over x:   ‖k * x - b‖² + weight·‖∇x‖₀
 
-It is a cartoon and no restoration, but its edges are sharper than the PSF can yet make them, which draws the PSF on.
+It is a cartoon and no restoration, but its edges are sharper than the PSF can yet make them, which draws the
+PSF on.
 """
 
 import torch
@@ -13,14 +15,15 @@ from torchstls.transforms.padding import extend, fast_size
 from torchstls.transforms.spectral import Fourier
 
 _STEPS, _LAST_PENALTY = 6, 2.0
-"""The penalty grows geometrically to this. If it ends at 0.3, long shakes gain 0.4 dB less, and short ones 1.3."""
+"""The penalty grows geometrically to this. If it ends at 0.3, long shakes gain 0.4 dB less, and short ones
+1.3."""
 _GAP = 3
 """The pixels between the scene's far side and its near one, on the periodic grid."""
 
 
 class Cartoon:
-    """Of `data` (..., h, w), under PSFs of this `size`. What was not `seen`, or lies past the frame, is filled in
-    with what the last cartoon predicts."""
+    """Of `data` (..., h, w), under PSFs of this `size`. What was not `seen`, or lies past the frame, is
+    filled in with what the last cartoon predicts."""
 
     def __init__(self, data: Tensor, seen: Tensor, size: Shape) -> None:
         self.scene = tuple(n + k - 1 for n, k in zip(data.shape[-2:], size, strict=True))
