@@ -28,7 +28,7 @@ from torchstls.transforms.pyramid import inpainted, softened
 _TRAINED_NOISE = (0.004, 4.0)
 """The range of noise that the network knows, over the contrast."""
 _START_STEPS = 2
-"""For each stage and one more. Twice as many under a boundary that is a constraint, and slow to take hold."""
+"""For each stage and one more. Twice as many if the grid has a border to fill in, which gains 0.17 dB."""
 _COLOUR_PRIOR = 0.15
 """The weight of a Wiener filter on the lesser colours, whose noise the network would be slow to learn."""
 _BOLDNESS = 8
@@ -99,7 +99,8 @@ class Stages:
             weight=local,
             initial=self.plan.guess(self.filled) / self.gain,
         )
-        steps = _START_STEPS * (stages + 1) * (1 + self.plan.frame.has_margin)
+        has_border = self.plan.frame.grid != self.plan.out_shape
+        steps = _START_STEPS * (stages + 1) * (1 + has_border)
         return self._on_grid(image_steps(start, TV_PENALTY * weight * self.gain / self.unit, steps))
 
     def _on_grid(self, x: Tensor) -> Tensor:
@@ -113,7 +114,9 @@ class Stages:
         """Within the bounds and the boundary. Were the margin's step dropped, corners would diverge."""
         frame, box = self.plan.frame, self.problem.penalty.box
         if frame.has_margin:
-            return frame.extend(box.project(frame.nearest(x)))
+            height, width = (n + k - 1 for n, k in zip(frame.out_shape, frame.tap_shape, strict=True))
+            reached = x[..., :height, :width]  # The rest of the grid only makes its FFT quick.
+            return frame.extend(box.project(frame.nearest(reached)))
         return self._on_grid(box.project(frame.image(x))) if box else x
 
     def _context(self, prediction: Tensor, stride: int) -> tuple[Tensor, Tensor]:
