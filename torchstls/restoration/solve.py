@@ -19,7 +19,7 @@ from torchstls.operators.varying import Field
 from torchstls.psf.support import resized
 from torchstls.transforms.pyramid import inpainted
 
-_STAGES = {"fast": 1, "normal": 4, "best": 8}
+_STAGES = {"fast": 1, "normal": 3, "best": 8}
 _TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
 _TV_ALLOWANCE = 0.6
 """Total variation needs this share of the network's allowance for a wrong PSF, since it sharpens less."""
