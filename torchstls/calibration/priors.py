@@ -17,7 +17,7 @@ from torchstls.solvers.highlights import Lamps
 from torchstls.solvers.richardson_lucy import RichardsonLucy
 from torchstls.solvers.solution import Solution
 
-STAGES = {"fast": 1, "normal": 4, "best": 8}
+STAGES = {"fast": 1, "normal": 3, "best": 8}
 TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
 SOURCES: dict[str, dict[str, Any]] = {
     # Points, on light that is smooth over a few pixels and over many. Noise passes two deviations rarely.
