@@ -30,8 +30,8 @@ def best_gaussian(spectrum: Spectrum, fit: Fit, size: Shape) -> Tensor:
 
 def best_line(spectrum: Spectrum, fit: Fit, size: Shape) -> Tensor:
     lengths = _log_grid(fit.misfit, _LENGTHS[0], min(_LENGTHS[1], min(size) - 1), 0.18)
-    grid = torch.cartesian_prod(lengths, torch.arange(0, 180, 12).to(lengths)).T
-    return _best(lambda length, angle: motion(length.exp(), angle, size), grid, (0.18, 12.0), spectrum, fit)
+    grid = torch.cartesian_prod(lengths, torch.arange(0, 180, 10).to(lengths)).T
+    return _best(lambda length, angle: motion(length.exp(), angle, size), grid, (0.18, 10.0), spectrum, fit)
 
 
 def bells_like(psf: Tensor, factors: tuple[float, ...]) -> Tensor:
