@@ -104,12 +104,13 @@ def _prior(measured: Measured, psf: Tensor, encoding: Encoding) -> tuple[tuple[s
 def _uncertainty(measured: Measured) -> select.Uncertainty:
     group, psf = measured.group, measured.psf
     deviations = widths(psf)
-    is_bell = likeness_to_gaussian(psf) > _BELL
+    is_regular = likeness_to_half_turn(psf) >= _REGULAR
+    is_bell = is_regular & (likeness_to_gaussian(psf) > _BELL)
     may_change = ~group.is_trusted & (measured.field is None and measured.is_large)
     may_change &= (deviations.amax(1) > _WIDTHS[0]) & (psf.flatten(1).amin(1) >= 0)
     for deviation, n in zip(deviations.unbind(1), group.batch.size, strict=True):
         may_change &= deviation <= _WIDTHS[1] * n
     may_change &= is_bell | (measured.may_redraw or measured.ndim == 1)
-    is_measured = (group.prepared.noise > 0) | (likeness_to_half_turn(psf) < _REGULAR)
+    is_measured = (group.prepared.noise > 0) | ~is_regular
     has_points = (measured.skewness > select.POINTS) & (measured.ndim > 1)
     return select.Uncertainty(may_change, is_measured, is_bell, has_points)

@@ -17,7 +17,7 @@ PENALTIES = {
     "tv": 0.28,
     "points": 0.2,
     "emission": 0.29,
-    "sharp emission": 0.33,
+    "sharp emission": 0.31,
     "absorption": 0.25,
     # For each unit of a term:
     "sparsity": 1.0,  # The mean log gradient of the scene.

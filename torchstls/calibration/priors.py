@@ -45,7 +45,7 @@ class TotalVariation(Prior):
 
     steps: int
     fused: bool = False
-    model_error = 0.6  # It sharpens less than the network does.
+    model_error = 0.5  # It sharpens less than the network does.
 
     def solve(self, task: Task) -> Tensor:
         channels = space(task.ndim + 1)[0]

@@ -19,7 +19,7 @@ SIZE_STEP = 0.12
 LADDER = ("narrower",) * 3 + ("given",) + ("wider",) * 2 + ("soft scene",)
 """Sizes whose logarithms lie `SIZE_STEP` apart. A soft scene looks like a PSF that is wider than any guess is
 wrong, so if the last fits best, the given PSF stays."""
-_SHARPENINGS = (0.5, 0.75)
+_SHARPENINGS = (0.5, 0.65, 0.85)
 """The deviations, in pixels, of the Gaussians that may have softened an estimate."""
 _SEARCH = ((0.09, 4, 3), (0.022, 2, 1))
 """For each round: its spacing, in log size and in radians; how many places it tries either way; and the

@@ -307,11 +307,16 @@ def _collated(calibrations: Sequence[Calibration], *, collate_fn_map: Any = None
     return _joined(calibrations, shapes, (len(shapes), *shapes[0][1:]))
 
 
+def flattened(found: Calibration) -> tuple[list[Tensor], tuple[Any, ...]]:
+    """The tensors, and all the rest."""
+    return list(found._estimates), (found._choices, found._shape, found._psf_shape, found._lead)
+
+
 default_collate_fn_map[Calibration] = _collated
 torch.serialization.add_safe_globals([Calibration])
 pytree.register_pytree_node(
     Calibration,
-    lambda found: (list(found._estimates), (found._choices, found._shape, found._psf_shape, found._lead)),
+    flattened,
     lambda tensors, context: Calibration(Numbers(*tensors), *context),
     serialized_type_name="torchstls.Calibration",
 )

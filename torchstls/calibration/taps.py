@@ -20,12 +20,12 @@ from torchstls.solvers.variational_em.blind import Photograph, revised
 
 _NOISY = 0.1
 """Taps are corrected if their noise is this share of the PSF's norm."""
-_ROUGH, _SMEARED = 0.3, 0.08
+_ROUGH, _SMEARED = 0.3, 0.04
 """The relative error of each tap of a blind estimate, and of another PSF that had to be sharpened."""
 _SOFTER = 0.95
 """Such a PSF is too soft if anything. A correction that leaves less of its norm has taken on a soft scene."""
 _REGULAR, _ROUNDS = 0.93, 4
-"""A rough PSF that is less like its own half turn is a camera's shake. The blind search goes on from it, with
+"""An estimate that is less like its own half turn is a camera's shake. The blind search goes on from it, with
 so many rounds of the network. That gains 1 dB on estimates of real shakes, and would cost bells 0.5."""
 _PIXELS = 2**17
 """About how many pixels the taps are estimated from."""
@@ -60,7 +60,7 @@ def corrected(
     result = correct_taps(light[:, :count], patches.usable[:, :count, 0], psf, variance, levels)
     result = psf.where((_is_softer(result, psf) & is_rough).view(each), result)
     if ndim == 2:
-        is_shake = is_doubtful & is_rough & (likeness_to_half_turn(psf) < _REGULAR)
+        is_shake = is_doubtful & prepared.estimated & (likeness_to_half_turn(psf) < _REGULAR)
         for k in is_shake.nonzero()[:, 0].tolist():
             image = Photograph(light[k, 0], patches.usable[k, 0, 0], levels.noise[k].flatten()[0])
             found_anew = revised(image, psf[k], DeblurNet().to(psf.device), _ROUNDS)

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from torch.utils._pytree import tree_flatten
 
 from torchstls._tensors import with_rank
-from torchstls.calibration.record import Calibration
+from torchstls.calibration.record import Calibration, flattened
 from torchstls.cli import console, sampling
 from torchstls.cli.psfs import Fit
 from torchstls.io.atomic import atomic_write
@@ -128,7 +127,7 @@ def _holds(path: Path, found: Calibration) -> bool:
         stored = Calibration.load(path)
     except ValueError:
         return False
-    (old, old_choices), (new, new_choices) = tree_flatten(stored), tree_flatten(found)
+    (old, old_choices), (new, new_choices) = flattened(stored), flattened(found)
     return old_choices == new_choices and all(
         a.shape == b.shape and torch.allclose(a.double(), b.double(), 1e-3, 1e-6, equal_nan=True)
         for a, b in zip(old, new, strict=True)
