@@ -239,9 +239,15 @@ def test_a_learned_number_takes_the_modules_type_and_device():
 
 
 def test_the_package_imports_nothing_private_from_torch():
+    """But for the two registries that a `Calibration` needs, which have no public path."""
+    registries = {
+        "record.py: from torch.utils import _pytree as pytree",
+        "record.py: from torch.utils.data._utils.collate import default_collate_fn_map",
+    }
     private = re.compile(r"(from|import) torch\b[\w.]*(\._\w| import _)|torch\._\w")
-    assert [
-        path.name
+    assert {
+        f"{path.name}: {line}"
         for path in Path(ts.__file__).parent.rglob("*.py")
-        if private.search(path.read_text("utf-8"))
-    ] == []
+        for line in path.read_text("utf-8").splitlines()
+        if private.search(line)
+    } == registries

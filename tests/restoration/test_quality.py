@@ -62,6 +62,12 @@ def test_a_wrong_guess_does_nearly_as_well_as_the_truth(true, given):
     assert torch.equal(ts.correct_psf(blurred, given), ts.restore(blurred, given).psf)
 
 
+def test_a_shake_that_is_smeared_almost_to_a_bell_is_sharpened():
+    given = torch.tensor(skimage.filters.gaussian(hook(15).numpy(), 0.8))
+    blurred, sharp = observe(photograph("astronaut", 192), hook(15))
+    assert psnr(ts.restore(blurred, given).image, sharp) > psnr(blurred, sharp) + 8
+
+
 @pytest.mark.parametrize("true", [hook(21), ts.psf.moffat(3.0, 5.0, 21)], ids=["shake", "Moffat"])
 @pytest.mark.parametrize("background", [0, 300])
 def test_a_psf_as_measured(true, background):
