@@ -72,6 +72,13 @@ def test_twigs_on_a_blown_sky_do_not_go_far_below_black(prior):
     assert psnr(image.clamp(0, 1), sharp.clamp(0, 1)) > psnr(blurred.clamp(0, 1), sharp.clamp(0, 1))
 
 
+def test_a_frame_that_is_mostly_clipped_keeps_its_psf():
+    scene, psf = torch.full((96, 96), 3.5), ts.psf.gaussian(1.0)
+    scene[:, 20:23] = scene[50:53] = scene[:, 70:74] = 0.03
+    blurred, _ = observe(scene, psf, 0.004)
+    torch.testing.assert_close(ts.correct_psf(blurred.clamp_max(1), psf), psf)
+
+
 def test_a_blown_sky_stays_white():
     scene, psf = 0.3 * photograph(size=96), ts.psf.gaussian(1.0)
     scene[:45] = 4.5

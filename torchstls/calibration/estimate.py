@@ -25,6 +25,9 @@ _SMALLEST_PICTURE = 8
 _WIDTHS = (0.4, 1 / 8)
 """A PSF may change if its deviation is above so many pixels, which interpolation needs, and below this share
 of the image, in which it is then seen often enough."""
+_SEEN = 0.5
+"""Clipping cuts edges short, so that the PSF looks narrower than it is. With less than this share of the
+pixels left to judge by, it stays as it is."""
 _BELL, _REGULAR = 0.95, 0.9
 """A Moffat profile is this like a Gaussian, and a widefield PSF less. A line, a disk or a bell is this like
 its own half turn, and a camera's shake less."""
@@ -110,6 +113,7 @@ def _uncertainty(measured: Measured) -> select.Uncertainty:
     may_change &= (deviations.amax(1) > _WIDTHS[0]) & (psf.flatten(1).amin(1) >= 0)
     for deviation, n in zip(deviations.unbind(1), group.batch.size, strict=True):
         may_change &= deviation <= _WIDTHS[1] * n
+    may_change &= measured.patches.usable[:, 0].flatten(1).to(psf).mean(1) > _SEEN
     may_change &= is_bell | (measured.may_redraw or measured.ndim == 1)
     is_measured = (group.prepared.noise > 0) | ~is_regular
     has_points = (measured.skewness > select.POINTS) & (measured.ndim > 1)

@@ -46,6 +46,9 @@ _DARK, _POWER = 0.05, -3
 _UNDERSHOOT, _COMMON = (1.0, 1.5), 0.002
 """A prior may explain a thin shadow on a blown sky by negative light. Where this share of bright surroundings
 lies so far below the darkest data, the image of Richardson-Lucy replaces it."""
+_BLOWN = (0.6, 0.8, 0.9)
+"""That depth is less by this share as the clipped part of the surroundings goes from the one share to the
+other. It gains 1.7 dB on branches; taken everywhere, it would cost paper 3.5."""
 _NEAR, _FAR = (4, 2), (8, 15)
 """The misfit and the surroundings are means over blocks of this side, out to so many each way."""
 
@@ -100,6 +103,7 @@ class Lamps:
         is_white = (light > self.span) & plan.guess((saturation > _SKY) & (is_dark > 0))
         self.floor = (self.black + self.span).masked_fill(~is_white, -torch.inf)
         self.fallback, self.is_bright = self.black + light, is_saturated * is_bright
+        self.depth = 1 - _BLOWN[0] * plan.guess(_ramp(self._mean(clipped, *_FAR), *_BLOWN[1:]))
         self.data = torch.where(clipped, data, data - bloom)
         self.seen = seen & ~is_lost & (misfit < 0.5)
 
@@ -107,7 +111,8 @@ class Lamps:
         if self.is_needed:
             x = torch.maximum(x + self.highlights, self.floor)
             x = torch.lerp(x, self.eroded, self.erosion)
-            undershoot = self.plan.apply(_ramp((self.black - x) / self.span, *_UNDERSHOOT)) / self.flux
+            below = (self.black - x) / (self.span * self.depth)
+            undershoot = self.plan.apply(_ramp(below, *_UNDERSHOOT)) / self.flux
             has_failed = _ramp(self._mean(undershoot, *_FAR), 0, _COMMON) * self.is_bright
             x = torch.lerp(x, self.fallback, self.plan.guess(has_failed))
         return torch.minimum(x, self.ceiling)
