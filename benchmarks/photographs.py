@@ -8,7 +8,7 @@ from PIL import Image
 from scipy import ndimage, signal
 
 import torchstls as ts
-from torchstls.training.scenes import shake
+from torchstls.training.psfs import shake
 
 
 class Shot(NamedTuple):
