@@ -171,3 +171,8 @@ def test_the_manual_has_the_table_of_penalties(request):
     docs = request.config.rootpath / "docs"
     page = "".join((docs / name).read_text() for name in ("method.md", "blind.md")).replace("−", "-")
     assert [name for name, value in PENALTIES.items() if f"| {name} | {value:g} |" not in page] == []
+
+
+def test_an_exact_line_shape_is_not_widened_to_fit_broad_lines():
+    for case in fields.suite("spectra"):
+        assert ts.correct_psf(case.data, case.psf, ndim=1).max() > 0.99 * case.psf.max() / case.psf.sum()

@@ -48,7 +48,7 @@ def propose(psf: Tensor, is_bell: Tensor, spectrum: Spectrum, fit: Fit, may_redr
     ladder[given] = psf
     always = torch.ones_like(is_bell)
     if not may_redraw:
-        return Candidates(LADDER, ladder, always.expand(len(LADDER), -1))
+        return Candidates(LADDER, ladder, always.repeat(len(LADDER), 1))
 
     family = _family(psf)
     kinds = (*LADDER, "redrawn", *["sharpened"] * len(_SHARPENINGS))

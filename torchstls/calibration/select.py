@@ -99,6 +99,8 @@ def select_psf(
         if not is_open.any():
             break
         kinds, psfs, is_wanted = propose(best.psf, uncertainty.is_bell, spectrum, fit, may_redraw)
+        if prior in SOURCES:  # Broad lines fit a wider PSF as narrow ones, which can cost 15 dB.
+            is_wanted[_GIVEN + 1 : len(LADDER)] &= uncertainty.has_points
         terms = _where_wanted(validation, psfs, is_wanted, encoding, prior)
         fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
         sizes = SIZE_STEP * (torch.arange(len(kinds), device=psfs.device) - _GIVEN)[:, None]
