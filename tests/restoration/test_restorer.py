@@ -96,6 +96,18 @@ def test_eight_images_cost_about_the_calls_of_one(monkeypatch):
     assert_close(together.image[3:4], alone.image, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("shape", "ndim"), [((200,), 1), ((3, 200), 1), ((48, 48), 2), ((3, 48, 48), 2), ((2, 16, 24, 24), 3)]
+)
+def test_work_that_the_cpu_skips_changes_nothing(shape, ndim, monkeypatch):
+    psf = ts.psf.gaussian((1.2,) * ndim, (7,) * ndim)
+    scene = torch.rand(shape).gt(0.97) + 0.1
+    blurred = ts.ReflexiveBlur(psf, ndim=ndim)(scene) + 0.002 * torch.randn(shape)
+    skipping = ts.restore(blurred, psf, ndim=ndim).image
+    monkeypatch.setattr(_tensors, "on_host", lambda x: False)
+    assert (ts.restore(blurred, psf, ndim=ndim).image - skipping).norm() < 0.01 * skipping.norm()
+
+
 def test_nothing_depends_on_the_default_device(blurred):
     psf, stars = (
         hook(9) + 0.003 * torch.randn(9, 9),

@@ -81,7 +81,7 @@ def measure_noise(patches: Patches, psf: Tensor, psf_size: Shape) -> Measurement
     variance = (parameters @ noise_terms(roughness.flatten(1))).exp().unflatten(-1, roughness.shape[1:])
     variance = variance + FLOOR * variance.amax(space(ndim), True)
     variance = torch.maximum(variance, rounding)
-    if not surely(step == 0):
+    if ndim == 2 and not surely(step == 0):
         variance = _with_jpeg(variance, step.view(each), 12 * rounding, in_colour)
 
     typical = in_band(variance, psf[:, None], ndim)
