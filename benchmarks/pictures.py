@@ -86,10 +86,10 @@ def microscopy(folder):
 
 
 def draw(name, images, limits, colours):
-    height, width = images[0].shape[:2] if limits else (2, 3)
+    height, width = images[0].shape[:2] if limits is not None else (2, 3)
     figure = Figure(figsize=(6.4, 3.1 * height / width + 0.35), layout="constrained")
     for axes, image, title in zip(figure.subplots(1, 2), images, ("Input", "Result"), strict=True):
-        if limits:
+        if limits is not None:
             axes.imshow(image, cmap=colours, vmin=limits[0], vmax=limits[1], interpolation="nearest")
         else:  # Over the truth, in grey.
             axes.fill_between(range(image.shape[1]), image[0], color="0.8", linewidth=0)
