@@ -84,6 +84,10 @@ class Fourier(Transform):
     def total(self, density: Tensor) -> Tensor:
         return total(density * self.multiplicity(density), self.ndim)
 
+    def mean(self, density: Tensor) -> Tensor:
+        """Over the whole spectrum, for each channel."""
+        return (density * self.multiplicity(density)).sum(space(self.ndim), True) / math.prod(self.shape)
+
     def multiplicity(self, like: Tensor) -> Tensor:
         """How many frequencies each column of the half spectrum stands for."""
         return multiplicity(like, self.shape[-1])

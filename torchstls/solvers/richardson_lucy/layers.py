@@ -1,6 +1,8 @@
 """The unknowns of Richardson-Lucy: layers of light that are smooth on given scales, and perhaps sparse."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -15,6 +17,11 @@ from torchstls.transforms.pyramid import box_filter
 
 _DETECTED = 5.0
 """A source of this many deviations pays half the penalty, and a bright one none."""
+_POOLING = 2.0
+"""A smooth layer counts as a source by its mean over so many times its scale, which favours a nebula over a
+halo round one star. With 1, star fields lose 0.6 dB."""
+_THREE_PIXELS = 1.25
+"""The deviation of a Gaussian that is as high as their mean."""
 
 
 class Layers:
@@ -48,12 +55,12 @@ class Layers:
         """`light`, set to zero on any padding of the layers' grid."""
         return light
 
-    def each(self, values: tuple[float, ...]) -> Tensor:
+    def each(self, values: Sequence[float]) -> Tensor:
         """One number for each layer."""
         return self.data.new_full((), values[0])
 
-    def pooled(self, light: Tensor) -> Tensor:
-        """The light, as a mean over at least three pixels along each axis."""
+    def pooled(self, light: Tensor, count: int) -> Tensor:
+        """The light, with a local mean over three pixels or more in the first `count` layers."""
         return box_filter(light, len(self.plan.shape))
 
 
@@ -127,7 +134,7 @@ class Sieves(Layers):
     def __init__(self, problem: Problem, scales: tuple[float, ...]) -> None:
         super().__init__(problem)
         self.scales, self.frame, self.fourier = scales, self.plan.frame, self.plan.fourier
-        self.sieves = torch.exp(-self.each(scales).square() * self.fourier.roughness(self.data) / 2)
+        self.sieves = self._gaussians(scales)
         self.filters = self.sieves.to(self.data.dtype.to_complex())  # Mixed products are slow.
         self.transfer = None
         if isinstance(self.plan, ConvolutionPlan) and not self.frame.has_margin:  # Sieve and blur are one.
@@ -149,12 +156,19 @@ class Sieves(Layers):
     def placed(self, x: Tensor) -> Tensor:
         return self.frame.mirror(x)
 
-    def each(self, values: tuple[float, ...]) -> Tensor:
+    def each(self, values: Sequence[float]) -> Tensor:
         return torch.stack([self.data.new_full((1,) * self.data.ndim, value) for value in values])
 
-    def pooled(self, light: Tensor) -> Tensor:
-        layers = zip(light, self.scales, strict=True)
-        return torch.stack([Layers.pooled(self, layer) if scale < 1 else layer for layer, scale in layers])
+    def pooled(self, light: Tensor, count: int) -> Tensor:
+        first, others = light.tensor_split([count])
+        return torch.cat([self.fourier.filter(first, self.pools[:count]).relu_(), others])
+
+    @functools.cached_property
+    def pools(self) -> Tensor:
+        return self._gaussians([math.hypot(_THREE_PIXELS, _POOLING * scale) for scale in self.scales])
+
+    def _gaussians(self, deviations: Sequence[float]) -> Tensor:
+        return torch.exp(self.each([-(x**2) / 2 for x in deviations]) * self.fourier.roughness(self.data))
 
     def _summed(self, light: Tensor, filters: Tensor) -> Tensor:
         first, *others = (torch.fft.rfftn(light, dim=space(self.fourier.ndim)) * filters).unbind()
@@ -174,14 +188,15 @@ class Sparsity:
         expected = counts.dark + (counts.sign * (mean - counts.baseline)).relu()
 
         # The norm of each layer's blur, which is the share of white noise that its adjoint lets through.
-        power = plan.fourier.total((layers.sieves**2 * plan.response).unsqueeze(-ndim - 1)).squeeze(-ndim - 1)
-        norm = root(power / math.prod(plan.frame.grid))
-        areas = tuple(max(3.0, 2 * math.sqrt(math.pi) * scale) ** ndim for scale in layers.scales)
+        norm = root(plan.fourier.mean(layers.sieves**2 * plan.response))
+        areas = [max(3.0, 2 * math.sqrt(math.pi) * _POOLING * scale) ** ndim for scale in layers.scales]
         self.layers = layers
+        self.count = 1 + max(k for k, level in enumerate(levels) if level > 0)
         noise_of_growth = norm / flux(plan) * layers.placed(plan.guess(deviation / expected))
         self.weight = layers.each(levels) * noise_of_growth
-        self.significance = layers.each(areas) * norm / _DETECTED / layers.placed(plan.guess(deviation))
+        per_light = layers.each([area / _DETECTED for area in areas]) * norm
+        self.significance = per_light / layers.placed(plan.guess(deviation))
 
     def gradient(self, light: Tensor) -> Tensor:
         """The penalty's gradient, over the sensitivity of a pixel well inside the frame."""
-        return self.weight / (self.layers.pooled(light) * self.significance).add_(1)
+        return self.weight / (self.layers.pooled(light, self.count) * self.significance).add_(1)
