@@ -153,7 +153,9 @@ def is_launched(x: Tensor) -> bool:
 
 def known_true(flags: Tensor) -> bool:
     """Whether all `flags` are true; False if reading them would wait for a device. It guards shortcuts."""
-    return is_free_to_read(flags) and bool(flags.contiguous().view(torch.uint8).min())
+    if not is_free_to_read(flags):
+        return False
+    return bool(flags if flags.numel() == 1 else flags.contiguous().view(torch.uint8).min())  # `all` is slow.
 
 
 def constant(build: _Builder) -> _Builder:

@@ -43,7 +43,7 @@ def band_mean(variance: Tensor, response: Tensor, roughness: Tensor, ndim: int =
 
 
 def geometric_mean(x: Tensor, weights: Tensor, axes: int) -> Tensor:
-    weights = weights.expand(torch.broadcast_shapes(weights.shape, x.shape))
+    weights = torch.broadcast_tensors(weights, x)[0]
     total = weights.sum(space(axes), keepdim=True) + tiny(x)
     return ((x.clamp_min(tiny(x)).log() * weights).sum(space(axes), keepdim=True) / total).exp()
 

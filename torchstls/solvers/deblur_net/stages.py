@@ -22,12 +22,13 @@ from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.denoiser import Denoiser
 from torchstls.solvers.deblur_net.profile import NoiseProfile
 from torchstls.transforms.colour import mix, opponent, principal_colours
-from torchstls.transforms.pyramid import box_filter, inpaint
+from torchstls.transforms.inpainting import inpaint
+from torchstls.transforms.pyramid import box_filter
 
 _TRAINED_NOISE = (0.004, 4.0)
 """The range of noise that the network knows, over the contrast."""
 _START_STEPS = 2
-"""Steps of total variation for each stage, and for one more. A border to fill in doubles them: +0.17 dB."""
+"""Steps of total variation for each stage, and for one more."""
 _CHROMA_PRIOR = 0.15
 """The weight of a Wiener filter on chroma, whose noise the network would be slow to learn."""
 _WEAKER = 8
@@ -100,9 +101,10 @@ class Stages:
             weight=local,
             initial=self.plan.guess(self.filled) / self.gain,
         )
-        has_border = self.plan.frame.grid != self.plan.out_shape
-        steps = _START_STEPS * (stages + 1) * (1 + has_border)
-        return self.plan.frame.pad(image_steps(start, TV_PENALTY * weight * self.gain / self.unit, steps))
+        frame, steps = self.plan.frame, _START_STEPS * (stages + 1)
+        if frame.grid != self.plan.out_shape:  # A border is slow to fill in, and a mirrored one slowest.
+            steps = 2 * (steps if frame.has_margin else steps - _START_STEPS)
+        return frame.pad(image_steps(start, TV_PENALTY * weight * self.gain / self.unit, steps))
 
     def _predict(self, x: Tensor) -> Tensor:
         return self.plan.frame.output(self.plan.apply_from_spectrum(self.plan.fourier.forward(x)))
@@ -128,17 +130,17 @@ class Stages:
         context = functional.avg_pool2d(maps, 2)
         return (context[:, :1] / 2).exp(), context
 
-    def _settings(self, stage: int, stages: int) -> Tensor:
-        """The numbers that tell the network of the blur, the noise and the stage."""
-        fourier = self.plan.fourier
+    def _settings(self, stages: int) -> Tensor:
+        """(stages + 1, images, numbers): what the network is told of the blur, the noise and the stage."""
         level = self.level.clamp(*_TRAINED_NOISE)
-        sharpness = (fourier.total(self.response) / math.prod(fourier.shape)).clamp(1e-3, 1)
+        sharpness = self.plan.fourier.mean(self.response).clamp(1e-3, 1)
         tilt = geometric_mean(self.spectrum[:, :1], self.roughness, 2).log().clamp(-6, 6) / 3
         colour_noise = self.band[:, -1:].log().clamp(-4, 4) / 2
-        numbers = [self.colours // 3, 1 / (stage + 1), 1 / (stages - stage + 1), stage == stages]
-        columns = [torch.ones_like(level), level.log(), sharpness.log() + 3, tilt, colour_noise]
-        columns += [level.new_full((), float(number)) for number in numbers]
-        return torch.stack([column.expand_as(level) for column in columns], -1).view(level.shape[0], -1)
+        of_images = [torch.ones_like(level), level.log(), sharpness.log() + 3, tilt, colour_noise]
+        of_images.append(torch.full_like(level, self.colours // 3))
+        count = torch.arange(1, stages + 2, dtype=level.dtype, device=level.device).view(-1, 1, 1, 1, 1)
+        of_stages = [1 / count, 1 / count.flip(0), (count > stages).to(level)]
+        return torch.cat(torch.broadcast_tensors(*of_images, *of_stages), -1).flatten(2)
 
     def negative_gradient(self, x: Tensor) -> Tensor:
         """The spectrum of Aᵀ(b - Ax) in opponent colours."""
@@ -187,8 +189,7 @@ class Stages:
         noise_factor = self.spectrum * (self.level / self.level.clamp(*_TRAINED_NOISE)) ** 2
         chroma_filter = self._chroma_filter() if self.colours == 3 else None
         memory = None
-        for stage in range(stages + 1):
-            settings = self._settings(stage, stages).to(network.law)
+        for stage, settings in enumerate(self._settings(stages).to(network.law)):
             *weights, image_unit, step_unit = network.schedule(settings).to(x)
             penalty = self._penalty(weights) * noise_factor
             descent = self.negative_gradient(x)
