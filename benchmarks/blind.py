@@ -22,17 +22,21 @@ from torchstls.psf.support import lit_size, resized
 from torchstls.transforms.encoding import Encoding
 
 NAMES = [name for name in BLIND if name != "sharp"]
-HARM_WEIGHT, WORST = 2.8, -6.0
+HARM_WEIGHT, WORST = 2.5, -6.0
 """A loss counts for so many times a gain, down to the worst, and any harm for 1 dB besides."""
+SHARPNESS, ANCHOR = 6.0, 0.3
+"""Many tables do about equally well, so without the anchor the fit would wander among them."""
 
 
 def case_of(seed, folder):
-    """A picture as it is drawn; but of every eight, three have a long shake and one is left sharp."""
-    if seed % 8 in (1, 4, 6):
-        return shakes.draw(seed, folder, 224)
+    """Of every eight, three have a long shake, one is left sharp, and one is clipped. Some are large."""
+    if seed % 8 in (1, 4, 6) or seed % 16 == 3:
+        side = 448 if seed % 8 == 6 or seed % 32 == 3 else 224
+        return shakes.draw(seed, folder, side, is_shaken=seed % 8 != 3)
     pictures = ("photo", "texture", "text", "code", "chart", *["soft"] * (seed % 8 != 3))
     seeds = (s for s in itertools.count(50 * seed) if factors_of(s)["scene"] in pictures)
-    case = draw(next(s for s in seeds if factors_of(s)["fault"] == "none"), folder)
+    fault = "clipped high" if seed % 8 == 7 else "none"
+    case = draw(next(s for s in seeds if factors_of(s)["fault"] == fault), folder)
     if seed % 8 != 3:
         return case
     rng = np.random.default_rng([4, seed])
@@ -49,9 +53,12 @@ def gain(case, psf, is_srgb, network):
     sigma = np.linalg.norm([(case.data - case.noiseless).mean(0).std(), 0.05 * grey.diff().std(), 0.002])
     blur = ts.ValidBlur(resized(psf, lit_size(psf, 1e-3)))
     noise = ts.noise.Gaussian(float(sigma) * encoding.slope(grey))
+    if case.factors["scene"] == "night" or case.factors["fault"] == "clipped high":
+        noise = ts.noise.Clipped(noise, 0.95 * encoding.decoded(torch.tensor(case.data.max())))
     image = encoding.encoded(network(encoding.decoded(grey), blur, noise=noise, stages=1).image)
+    top = float(sharp.max()) if case.factors["fault"] == "clipped high" else 1.0
     before, after = (
-        error(resized(x[0, 0], sharp.shape).clamp(0, 1).numpy(), sharp.numpy()) for x in (grey, image)
+        error(resized(x[0, 0], sharp.shape).clamp(0, top).numpy(), sharp.numpy()) for x in (grey, image)
     )
     return float(10 * np.log10(before / after))
 
@@ -76,59 +83,58 @@ def record(case, network):
     kinds = {kind: torch.tensor([[kind == own] for own in contest.kinds]) for kind in BLIND}
     features = torch.cat([contest.held_out, *((kinds | contest.terms)[name] for name in NAMES)], 1)
     gains = [
-        gain(case, (thinned(psf) if kind in ("found", "trail") else psf)[0], bool(is_srgb), network)
-        for kind, psf, is_srgb in zip(contest.kinds, contest.psfs, contest.is_srgb, strict=True)
+        gain(case, (thinned(psf) if kind in ("found", "trail") else psf)[0], encoding == "srgb", network)
+        for kind, psf, encoding in contest.candidates
     ]
     return features - features[0], torch.tensor(gains)
 
 
 def stacked(records):
-    """Cases with fewer candidates are filled up with their first, which is no blur."""
-    return (pad_sequence(part, batch_first=True).nan_to_num(0, 0, 0) for part in zip(*records, strict=True))
+    """Features, gains, and whether each candidate is absent. Cases differ in how many they have."""
+    features, gains = (pad_sequence(x, True, torch.inf) for x in zip(*records, strict=True))
+    is_absent = features[..., 0].isinf()
+    return features.nan_to_num(0, 0, 0), gains.nan_to_num(0, 0, 0), is_absent
 
 
-def fitted(features, gains):
-    """The penalties under which a softened choice gains most, from a start by logistic regression."""
+def fitted(features, gains, is_absent):
+    """The penalties near the present ones under which a softened choice gains most."""
     worth = gains.where(gains > 0, HARM_WEIGHT * gains.clamp_min(WORST) - 1.0 * (gains < -HARM))
-    weights = torch.zeros(features.shape[-1], requires_grad=True)
+    start = torch.tensor([1.0, *(BLIND[name] for name in NAMES)])
+    weights = start.clone().requires_grad_()
     optimiser = torch.optim.LBFGS([weights], max_iter=100, line_search_fn="strong_wolfe")
 
-    def cross_entropy():
+    def regret():
+        chances = (-SHARPNESS * features @ weights).masked_fill(is_absent, -1e4).softmax(1)
+        loss = ANCHOR * (weights - start).square().sum() - (chances * worth).sum(1).mean()
         optimiser.zero_grad()
-        loss = 0.15 * weights.square().sum() - ((-features @ weights).log_softmax(1) * worth.softmax(1)).sum()
         loss.backward()
         return loss
 
-    optimiser.step(cross_entropy)
-    start, optimiser = weights.detach().clone(), torch.optim.Adam([weights], 0.05)
-    for _ in range(80):
-        optimiser.zero_grad()
-        merit = ((-1.5 * features @ weights).softmax(1) * worth).sum(1).mean()
-        (0.01 * (weights - start).square().sum() - merit).backward()
-        optimiser.step()
+    optimiser.step(regret)
     return (weights / weights[0]).detach()
 
 
-def cross_validated(features, gains):
+def cross_validated(features, gains, is_absent):
     folds, got = torch.arange(len(gains)) // 8 % 4, torch.zeros(len(gains))
     for fold in range(4):
-        weights = fitted(features[folds != fold], gains[folds != fold])
-        got = gains.gather(1, (features @ weights).argmin(1, keepdim=True))[:, 0].where(folds == fold, got)
+        weights = fitted(*(x[folds != fold] for x in (features, gains, is_absent)))
+        best = (features @ weights).masked_fill(is_absent, torch.inf).argmin(1, keepdim=True)
+        got = gains.gather(1, best)[:, 0].where(folds == fold, got)
     return got.clamp_min(WORST)
 
 
-def report(features, gains):
-    got = cross_validated(features, gains)
+def report(features, gains, is_absent):
+    got = cross_validated(features, gains, is_absent)
     print(f"cross-validated: {got.mean():+.2f} dB, {(got < -HARM).sum()} of {len(got)} harmed")
     print(f"the best candidate: {gains.amax(1).mean():+.2f} dB")
-    for k, (name, weight) in enumerate(zip(NAMES, fitted(features, gains)[1:], strict=True), 1):
-        without = cross_validated(features.index_fill(2, torch.tensor(k), 0), gains)
+    for k, (name, weight) in enumerate(zip(NAMES, fitted(features, gains, is_absent)[1:], strict=True), 1):
+        without = cross_validated(features.index_fill(2, torch.tensor(k), 0), gains, is_absent)
         print(f'"{name}": {weight:.2f},  # Worth {got.mean() - without.mean():.2f} dB.')
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--count", type=int, default=720)
     parser.add_argument("--photos", help="a folder of more photographs")
     parser.add_argument("--cache", type=Path, default=Path("blind.pickle"), help="keeps the scored cases")
     options = parser.parse_args()

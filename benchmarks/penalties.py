@@ -72,33 +72,13 @@ def fit(runs, sweeps):
         print(f"{name}: {start:.3g} to {PENALTIES[name]:.3g} gains {best - first:.3f} dB", flush=True)
 
 
-def ablate(runs):
-    """What each term and each kind of candidate is worth: the loss without it."""
-    best = worth(runs)
-    for name in (name for name in PENALTIES if name not in FIXED):
-        is_term = name in (
-            "sparsity of encodings",
-            "sparsity",
-            "spectrum",
-            "skewness",
-            "size of points",
-            "measured",
-            "other family",
-        )
-        with mock.patch.dict(PENALTIES, {name: 0.0 if is_term else 1e3}):
-            print(f"| {name} | {best - worth(runs):.2f} |", flush=True)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--count", type=int, default=700)
     parser.add_argument("--photos", help="a folder of more photographs")
     parser.add_argument("--sweeps", type=int, default=2)
-    parser.add_argument("--ablate", action="store_true", help="then print what each entry is worth")
     options = parser.parse_args()
     cases = [Runs(draw(seed, options.photos)) for seed in range(options.first, options.first + options.count)]
     fit(cases, options.sweeps)
     print(PENALTIES)
-    if options.ablate:
-        ablate(cases)

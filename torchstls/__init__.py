@@ -31,7 +31,7 @@ from torchstls.solvers.solution import Solution
 from torchstls.solvers.spa import SPA
 from torchstls.solvers.variational_em import VariationalEM
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ADMM",

@@ -14,6 +14,10 @@ TONES = {
         lambda x: np.where(x > 0.04045, ((x.clip(0) + 0.055) / 1.055) ** 2.4, x / 12.92),
     ),
     "gamma": (lambda x: np.sign(x) * abs(x) ** (1 / 2.2), lambda x: np.sign(x) * abs(x) ** 2.2),
+    "camera": (  # With a knee below white, as a camera's own curve has.
+        lambda x: (np.tanh(1.2 * x.clip(0)) / np.tanh(1.2)) ** (1 / 2),
+        lambda x: np.arctanh(x.clip(0, 1) ** 2 * np.tanh(1.2)) / 1.2,
+    ),
 }
 
 

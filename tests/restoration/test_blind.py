@@ -5,6 +5,7 @@ import torch
 from scipy import ndimage, signal
 
 import torchstls as ts
+from benchmarks.draws import shakes
 from tests.restoration.scenes import hook, observe, photograph, psnr
 from torchstls.calibration.blind.trails import common_trail
 from torchstls.psf.geometry import thinned
@@ -75,8 +76,8 @@ def test_the_trails_of_point_lights_give_the_psf():
     scene = 0.2 * photograph(size=200)
     lit = scene.clone()
     lit[25::50, 30::45] += 20
-    trails, has_trail = common_trail(ts.ValidBlur(hook())(torch.stack([lit, scene * 0 + 0.1])), 41)
-    assert has_trail.tolist() == [True, False]
+    trails = common_trail(ts.ValidBlur(hook())(torch.stack([lit, scene * 0 + 0.1])), 41)
+    assert trails.sum((1, 2)).tolist() == pytest.approx([1, 0])
     assert likeness(trails[0], hook()) > 0.95
 
 
@@ -122,3 +123,9 @@ def test_a_star_field_takes_the_psf_of_its_stars(size):
 def test_errors_name_the_cause(image, options, message):
     with pytest.raises(ValueError, match=message):
         ts.restore(image, **options)
+
+
+def test_a_long_shake_at_night_is_found():
+    case = shakes.draw(928, side=224)
+    assert case.factors["scene"] == "night"
+    assert likeness(ts.correct_psf(case.data), torch.tensor(case.true_psf)) > 0.75

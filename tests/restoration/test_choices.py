@@ -1,5 +1,7 @@
 """What `restore` chooses: the encoding, the noise in any number of axes, and to leave alone what it must."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,8 @@ import torchstls as ts
 from benchmarks import fields
 from tests.restoration.scenes import hook, observe, photograph, psnr
 from torchstls.calibration.choose.penalties import PENALTIES
+from torchstls.calibration.priors import PRIORS
+from torchstls.calibration.settings import Prior
 from torchstls.noise.rescaled import Rescaled
 
 DISK = ts.psf.disk(3.0)
@@ -176,3 +180,8 @@ def test_the_manual_has_the_table_of_penalties(request):
 def test_an_exact_line_shape_is_not_widened_to_fit_broad_lines():
     for case in fields.suite("spectra"):
         assert ts.correct_psf(case.data, case.psf, ndim=1).max() > 0.99 * case.psf.max() / case.psf.sum()
+
+
+def test_each_prior_can_be_asked_for_and_has_a_penalty():
+    assert {name.split()[-1] for name in PRIORS} == set(get_args(Prior)) - {"auto"}
+    assert set(PRIORS) < set(PENALTIES)

@@ -207,7 +207,7 @@ def test_a_calibrated_restorer_copies_nothing_to_the_device(prior):
     assert uploads.count == 0
 
 
-@pytest.mark.parametrize(("name", "most", "reads"), [("camera", 8300, 80), ("chelsea", 8800, 90)])
+@pytest.mark.parametrize(("name", "most", "reads"), [("camera", 8000, 80), ("chelsea", 8400, 90)])
 def test_calls_and_reads_do_not_grow(name, most, reads):
     """Most of the reads only skip work on the CPU, and another device does not make them."""
     blurred, _ = observe(photograph(name, 262), PSF, 0.01)

@@ -7,6 +7,8 @@ from scipy import ndimage
 
 import torchstls as ts
 from benchmarks import fields
+from torchstls.calibration.record import contents
+from torchstls.solvers.richardson_lucy import layers
 
 PSF = ts.psf.moffat(2.5, 3.0, 15).double().numpy()
 
@@ -70,3 +72,18 @@ def test_stars_keep_their_light_under_an_antireflexive_boundary():
     image = torch.poisson(50 + ts.ReflexiveBlur(psf)(sky))
     found = ts.restore(image, psf, boundary="antireflexive", prior="points", defects=False).image
     assert (found - 50).sum().item() == pytest.approx(sky.sum().item(), rel=0.1)
+
+
+def test_pooling_the_smooth_layer_helps_stars_on_a_nebula(monkeypatch):
+    field, scores = fields.stars(np.random.default_rng(5), 150, nebula=15, size=180), []
+    for pooling in (layers._POOLING, 1.0):
+        monkeypatch.setattr(layers, "_POOLING", pooling)
+        scores.append(fields.score(field, ts.restore(*field[:2], psf_noise=0, prior="points").image))
+    assert scores[0] > scores[1] + 1
+
+
+def test_less_effort_stops_richardson_lucy_sooner(rng):
+    field = fields.stack(rng, 2e4, shape=(30, 56, 56))
+    found = (ts.Restorer(ndim=3, effort=e, psf_noise=0).calibrate(*field[:2]) for e in ("fast", "normal"))
+    fast, normal = (contents(one).selections[0].steps for one in found)
+    assert fast == 32 < normal

@@ -19,7 +19,7 @@ def with_choices(found: Calibration, settings: Settings) -> Calibration:
         raise ValueError(
             f'the calibration has no number of steps for prior="{prior}"; calibrate with that prior'
         )
-    if prior in ("learned", "tv"):
+    if prior != "auto" and prior not in SOURCES:
         selections = tuple(one if one.prior == "none" else one._replace(prior=prior) for one in selections)
     if settings.encoding != "auto":
         selections = tuple(one._replace(encoding=settings.encoding) for one in selections)

@@ -1,11 +1,8 @@
-"""Each prior calls a public solver on a `Task`.
-
-To add one, write its class, return it from `prior_named`, and list its name in `settings.Prior`.
-"""
+"""The priors of `restore`. Each calls a public solver on a `Task`, and `PRIORS` lists them by name."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -21,58 +18,64 @@ from torchstls.solvers.solution import Solution
 
 STAGES = {"fast": 1, "normal": 3, "best": 8}
 TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
-SOURCES: dict[str, dict[str, Any]] = {
-    # Points, on light that is smooth over a few pixels and over many. Noise passes two deviations rarely.
-    "points": {"scales": (0.0, 2.0, 8.0), "sparsity": (2.0, 2.0, 0.0)},
-    # Any light, whose detail is no finer than about a pixel.
-    "emission": {"scales": (0.7,)},
-    "sharp emission": {},
-    "absorption": {"scales": (0.7,), "absorption": True},
-}
+LUCY_STEPS = {"fast": (160, 48, 32), "normal": (480, 144, 96), "best": (960, 288, 192)}
+"""At most, for one to three axes. A step costs more with each, and the last steps gain little."""
+
+
+class Means(NamedTuple):
+    """What a prior may use, beside its task."""
+
+    effort: str
+    network: nn.Module | None
+    most_steps: int
+    """The greatest of the task's `steps`."""
+    fused: bool
 
 
 class Prior(ABC):
     model_error = 1.0
     """The share of the PSF's error that it must be told of as noise."""
     is_checked = True
+    sign = 0
+    """1 for bright sources on a background, -1 for dark ones, and 0 for a scene with edges."""
 
     @abstractmethod
-    def solve(self, task: Task) -> Tensor:
+    def solve(self, task: Task, means: Means) -> Tensor:
         """The image, with the scene past the frame."""
 
 
-@dataclass(frozen=True)
 class TotalVariation(Prior):
-    """A fixed number of steps treats all tiles alike."""
-
-    steps: int
-    fused: bool = False
     model_error = 0.5  # It sharpens less than the network does.
 
-    def solve(self, task: Task) -> Tensor:
-        channels = space(task.ndim + 1)[0]
-        colours = task.data.shape[channels] ** 0.5 if task.palette is not None else 1.0
-        sigma = task.sigma.square().mean(channels, keepdim=True).sqrt()
-        # Under a wide blur, less weight does better.
-        sharpness = (task.psf.square().sum(space(task.ndim), keepdim=True) / 0.053) ** 0.225
-        weight = tv_weight(sigma / colours * sharpness.clamp(0.6, 1.5)) / sigma.square()
-        solver = ADMM(
-            weight * colours,
-            regularizer=TV(joint=task.palette is not None),
-            bounds=task.bounds,
-            penalty=TV_PENALTY * weight,
-            iterations=self.steps,
-            tol=0,
-            fused=self.fused,
-        )
-        noise = task.noise if task.is_stated else task.noise._replace(core=Gaussian(task.deviation))
-        highlights = None
-        if isinstance(high := task.noise.high, Tensor):
-            highlights = Highlights(task.data, task.valid, task.plan, task.deviation.square(), high)
-            task = replace(task, data=highlights.data, valid=highlights.valid)
-        initial = _wiener_step(task, tv_weight(sigma))
-        x = solver(task.data, task.blur, noise=noise.wrapped(), mask=~task.valid, initial=initial).image
-        return x if highlights is None else highlights.added_to(x)
+    def solve(self, task: Task, means: Means) -> Tensor:
+        return total_variation(task, TV_STEPS[means.effort], means.fused)
+
+
+def total_variation(task: Task, steps: int, fused: bool = False) -> Tensor:
+    """A fixed number of `steps` treats all tiles alike."""
+    channels = space(task.ndim + 1)[0]
+    colours = task.data.shape[channels] ** 0.5 if task.palette is not None else 1.0
+    sigma = task.sigma.square().mean(channels, keepdim=True).sqrt()
+    # Under a wide blur, less weight does better.
+    sharpness = (task.psf.square().sum(space(task.ndim), keepdim=True) / 0.053) ** 0.225
+    weight = tv_weight(sigma / colours * sharpness.clamp(0.6, 1.5)) / sigma.square()
+    solver = ADMM(
+        weight * colours,
+        regularizer=TV(joint=task.palette is not None),
+        bounds=task.bounds,
+        penalty=TV_PENALTY * weight,
+        iterations=steps,
+        tol=0,
+        fused=fused,
+    )
+    noise = task.noise if task.is_stated else task.noise._replace(core=Gaussian(task.deviation))
+    highlights = None
+    if isinstance(high := task.noise.high, Tensor):
+        highlights = Highlights(task.data, task.valid, task.plan, task.deviation.square(), high)
+        task = replace(task, data=highlights.data, valid=highlights.valid)
+    initial = _wiener_step(task, tv_weight(sigma))
+    x = solver(task.data, task.blur, noise=noise.wrapped(), mask=~task.valid, initial=initial).image
+    return x if highlights is None else highlights.added_to(x)
 
 
 def _wiener_step(task: Task, weight: Tensor) -> Tensor:
@@ -83,53 +86,45 @@ def _wiener_step(task: Task, weight: Tensor) -> Tensor:
     return guess + plan.frame.image(plan.fourier.inverse(step))
 
 
-@dataclass(frozen=True)
 class Learned(Prior):
-    """By a `DeblurNet`, which takes three channels with a palette as colours."""
+    """By a `DeblurNet`, which takes three channels with a palette as colours; or by a user's denoiser."""
 
-    network: nn.Module
-    stages: int
-
-    def solve(self, task: Task) -> Tensor:
+    def solve(self, task: Task, means: Means) -> Tensor:
+        assert means.network is not None
+        stages = STAGES[means.effort]
+        if task.ndim != 2:
+            return _plug_and_play(task, means.network, 2 * stages)
         typical = task.sigma.square().mean(-3, keepdim=True).sqrt() if task.noise.core.independent else None
-        options = {"bounds": task.bounds, "stages": self.stages, "palette": task.palette}
+        options = {"bounds": task.bounds, "stages": stages, "palette": task.palette}
         noise = task.noise.wrapped()
-        return self.network(
+        return means.network(
             task.data, task.blur, noise=noise, mask=~task.valid, contrast=1.0, deviation=typical, **options
         ).image
 
 
-@dataclass(frozen=True)
-class Denoised(Prior):
-    """A user's `denoiser(x, sigma)` for signals or stacks, as the proximal map in ADMM.
+def _plug_and_play(task: Task, denoiser: nn.Module, steps: int) -> Tensor:
+    """With `denoiser(x, sigma)` as the proximal map in ADMM (Venkatakrishnan et al., 2013).
 
-    This is plug-and-play (Venkatakrishnan et al., 2013). The denoiser is given values from about 0 to 1, and
-    a level between the noise and the contrast.
+    It is given values from about 0 to 1, and a level between the noise and the contrast.
     """
-
-    denoiser: nn.Module
-    steps: int
-
-    def solve(self, task: Task) -> Tensor:
-        axes = space(task.ndim + 1)
-        low = task.data.detach().amin(axes, True)
-        span = task.data.detach().amax(axes, True) - low + 1
-        level = torch.hypot(task.sigma, task.sigma.sqrt())
-        # How firmly Zhang et al. (2021) hold the image to the denoiser's result.
-        penalty = 0.23 / level.square()
-        regularizer = _Proximal(self.denoiser, low, span, level)
-        solver = ADMM(
-            penalty,
-            regularizer=regularizer,
-            bounds=task.bounds,
-            penalty=penalty,
-            relaxation=1.0,
-            iterations=self.steps,
-            tol=0,
-        )
-        noise = task.noise._replace(core=Gaussian(task.deviation)).wrapped()
-        initial = TotalVariation(self.steps).solve(task)
-        return solver(task.data, task.blur, noise=noise, mask=~task.valid, initial=initial).image
+    axes = space(task.ndim + 1)
+    low = task.data.detach().amin(axes, True)
+    span = task.data.detach().amax(axes, True) - low + 1
+    level = torch.hypot(task.sigma, task.sigma.sqrt())
+    # How firmly Zhang et al. (2021) hold the image to the denoiser's result.
+    penalty = 0.23 / level.square()
+    solver = ADMM(
+        penalty,
+        regularizer=_Proximal(denoiser, low, span, level),
+        bounds=task.bounds,
+        penalty=penalty,
+        relaxation=1.0,
+        iterations=steps,
+        tol=0,
+    )
+    noise = task.noise._replace(core=Gaussian(task.deviation)).wrapped()
+    initial = total_variation(task, steps)
+    return solver(task.data, task.blur, noise=noise, mask=~task.valid, initial=initial).image
 
 
 class _Proximal(nn.Module):
@@ -149,19 +144,26 @@ class _Proximal(nn.Module):
 class Sources(Prior):
     """Light above a smooth background, or dark lines below one, by Richardson-Lucy. It stops early."""
 
-    name: str
-    most_steps: int
+    axes: tuple[int, ...]
+    """The values of `ndim` for which "auto" tries it."""
+    scales: tuple[float, ...] = (0.0,)
+    sparsity: float | tuple[float, ...] = 0.0
+    sign: int = 1
     model_error = 0.0  # Its steps stop for that.
     is_checked = False  # It can neither ring nor pass the background, and changes stars by far.
 
-    def solve(self, task: Task) -> Tensor:
-        return self.run(task, iterations=task.steps).image
+    def solve(self, task: Task, means: Means) -> Tensor:
+        return self.run(task, means.most_steps, iterations=task.steps).image
 
-    def run(self, task: Task, **stopping: Tensor | None) -> Solution:
-        options = SOURCES[self.name]
-        limit = task.bounds[options.get("absorption", False)]
+    def run(self, task: Task, most_steps: int, **stopping: Tensor | None) -> Solution:
         solver = RichardsonLucy(
-            self.most_steps, accelerated=True, background="auto", background_limit=limit, **options
+            most_steps,
+            accelerated=True,
+            background="auto",
+            background_limit=task.bounds[self.sign < 0],
+            absorption=self.sign < 0,
+            scales=self.scales,
+            sparsity=self.sparsity,
         )
         core = task.noise.core if task.noise.core.independent else Gaussian(task.sigma)
         noise = task.noise._replace(core=core, threshold=None).wrapped()
@@ -170,12 +172,15 @@ class Sources(Prior):
         return solver(task.data, task.blur, noise=noise, mask=~task.valid, **stopping)
 
 
-def prior_named(
-    name: str, effort: str, network: nn.Module | None, ndim: int, steps: int, fused: bool
-) -> Prior:
-    if name in SOURCES:
-        return Sources(name, steps)
-    if name == "tv":
-        return TotalVariation(TV_STEPS[effort], fused)
-    assert network is not None
-    return Learned(network, STAGES[effort]) if ndim == 2 else Denoised(network, 2 * STAGES[effort])
+PRIORS: dict[str, Prior] = {
+    "learned": Learned(),
+    "tv": TotalVariation(),
+    # Points, on light that is smooth over a few pixels and over many. Noise seldom passes these deviations.
+    "points": Sources(axes=(2,), scales=(0.0, 2.0, 8.0), sparsity=(3.0, 4.0, 0.0)),
+    # Any light, whose detail is no finer than about a pixel.
+    "emission": Sources(axes=(1, 2, 3), scales=(0.7,)),
+    "sharp emission": Sources(axes=(3,), scales=(0.45,)),
+    "absorption": Sources(axes=(1,), scales=(0.7,), sign=-1),
+}
+"""A name of two words is a variant, which only "auto" chooses, and which is reported by its last word."""
+SOURCES = {name: prior for name, prior in PRIORS.items() if isinstance(prior, Sources)}

@@ -28,7 +28,7 @@ class Selection(NamedTuple):
     """What was chosen for one sample. It is known to Python, so that a solve need not read the device."""
 
     prior: str
-    """One of `restore`'s, a key of `priors.SOURCES`, or "none" if the image is to stay as it is."""
+    """A key of `priors.PRIORS`, or "none" if the image is to stay as it is."""
     encoding: str
     psf_size: Shape
     """The frame that its PSF needs."""

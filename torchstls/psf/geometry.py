@@ -54,8 +54,8 @@ def widths(psf: Tensor) -> Tensor:
     return moments(psf.relu(), psf.ndim - 1)[1].diagonal(0, 1, 2).sqrt()
 
 
-def likeness_to_gaussian(psf: Tensor) -> Tensor:
-    """The Bhattacharyya overlap with the Gaussian that has the same moments."""
+def is_bell(psf: Tensor) -> Tensor:
+    """By the Bhattacharyya overlap with the Gaussian that has the same moments."""
     ndim = psf.ndim - 1
     middle, covariance = moments(psf.relu(), ndim)
     apart = places(psf, ndim).view(-1, ndim) - middle[:, None]
@@ -63,11 +63,7 @@ def likeness_to_gaussian(psf: Tensor) -> Tensor:
     root_of_gaussian = torch.exp(
         -(apart * torch.linalg.solve_ex(covariance + ridge, apart.mT)[0].mT).sum(-1) / 4
     )
-    return torch.cosine_similarity(root_of_gaussian, psf.relu().flatten(1).sqrt())
-
-
-def is_bell(psf: Tensor) -> Tensor:
-    return likeness_to_gaussian(psf) > _BELL
+    return torch.cosine_similarity(root_of_gaussian, psf.relu().flatten(1).sqrt()) > _BELL
 
 
 def is_regular(psf: Tensor) -> Tensor:
@@ -91,7 +87,7 @@ def rescaled(psf: Tensor, log_sizes: Tensor) -> Tensor:
         taps, centre = offsets(psf, psf.shape[axis]), centroids[:, axis, None]
         sources = (taps - centre) * shrink + centre
         result = interpolated(result, cubic(sources[..., None] - taps), axis)
-    return _normalised(result, ndim)
+    return normalised(result, ndim)
 
 
 def warped(psf: Tensor, log_sizes: Tensor, turns: Tensor) -> Tensor:
@@ -103,12 +99,12 @@ def warped(psf: Tensor, log_sizes: Tensor, turns: Tensor) -> Tensor:
     sources = torch.stack([down * cos + across * sin, across * cos - down * sin], -1) + centre
     grid = torch.stack([sources[..., axis] * (2 / psf.shape[axis]) for axis in (-1, -2)], -1)
     result = functional.grid_sample(psf[:, None], grid.flatten(1, 2), "bicubic", align_corners=False)
-    return _normalised(result.view(len(psf), -1, *psf.shape[1:]).transpose(0, 1), 2)
+    return normalised(result.view(len(psf), -1, *psf.shape[1:]).transpose(0, 1), 2)
 
 
 def sharpened(psf: Tensor, deviations: Tensor) -> Tensor:
     """Two-dimensional PSFs, deconvolved by Richardson–Lucy with Gaussians of `deviations` (variants, N)."""
-    return _normalised(_deconvolved(psf, deviations)[0], 2)
+    return normalised(_deconvolved(psf, deviations)[0], 2)
 
 
 def _deconvolved(psf: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,5 +145,5 @@ def likeness(psfs: Tensor, others: Tensor) -> Tensor:
     return peaks / (psfs.norm(dim=(-2, -1)) * others.norm(dim=(-2, -1)))
 
 
-def _normalised(psf: Tensor, ndim: int) -> Tensor:
+def normalised(psf: Tensor, ndim: int) -> Tensor:
     return psf.relu() / (psf.relu().sum(space(ndim), keepdim=True) + tiny(psf))

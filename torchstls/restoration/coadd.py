@@ -28,8 +28,8 @@ from torchstls.psf.support import resized
 from torchstls.restoration.registration import lags, moved_back
 from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
 from torchstls.transforms.encoding import Encoding
+from torchstls.transforms.inpainting import inpaint
 from torchstls.transforms.padding import extend, fast_size
-from torchstls.transforms.pyramid import inpaint
 from torchstls.transforms.spectral import Fourier
 
 _TAILS = 0.25

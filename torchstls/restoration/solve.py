@@ -11,9 +11,8 @@ from torchstls._tensors import Shape, fitted, is_free_to_read, known_true, with_
 from torchstls.calibration import notices
 from torchstls.calibration.inputs import Batch, Pixels, Window
 from torchstls.calibration.measure.defects import find_border, find_defects
-from torchstls.calibration.measure.sample import smoothly_filled
 from torchstls.calibration.measure.stated import stated_model, stated_noise
-from torchstls.calibration.priors import SOURCES, prior_named
+from torchstls.calibration.priors import PRIORS, Means
 from torchstls.calibration.record import Numbers, Selection
 from torchstls.calibration.settings import Settings
 from torchstls.calibration.task import Task, Units
@@ -24,7 +23,7 @@ from torchstls.operators.varying import Field
 from torchstls.psf.support import resized
 from torchstls.restoration.check import agreement_of, support_for
 from torchstls.transforms.encoding import Encoding
-from torchstls.transforms.pyramid import inpaint
+from torchstls.transforms.inpainting import inpaint
 
 
 class Piece(NamedTuple):
@@ -108,7 +107,7 @@ class Method:
             kept, missing = find_border((values == numbers.fill_value) & valid, ndim)
             valid = valid & ~missing
         if self.settings.defects and selection.seeks_defects:
-            filled = smoothly_filled(values.detach(), valid, ndim)
+            filled = inpaint(values.detach(), valid, ndim, smooth=True)
             floor = torch.maximum(numbers.quantum, numbers.noise(selection).deviation_at(filled).detach())
             x = (filled - numbers.noise_level) / numbers.contrast
             faulty, near_seam = find_defects(x, numbers.psf.detach(), floor / numbers.contrast)
@@ -128,10 +127,8 @@ class Method:
     ) -> tuple[Tensor, Tensor]:
         """The image in its own units, and its support. Channels are solved apart, unless they are colours."""
         settings, ndim, (samples, channels) = self.settings, self.settings.ndim, values.shape[:2]
-        prior = prior_named(
-            selection.prior, settings.effort, self.network, ndim, selection.steps, settings.fused
-        )
-        in_colour = selection.in_colour and selection.prior not in SOURCES
+        prior = PRIORS[selection.prior]
+        in_colour = selection.in_colour and not prior.sign
         is_apart = channels > 1 and not in_colour and (stated is None or stated.independent)
 
         def arranged(x: Tensor) -> Tensor:
@@ -180,7 +177,7 @@ class Method:
             palette=numbers.palette if in_colour else None,
             steps=repeated(numbers.steps),
         )
-        scene = prior.solve(task)
+        scene = prior.solve(task, Means(settings.effort, self.network, selection.steps, settings.fused))
         x = task.in_frame(scene)
         image = units.of_image(x)
         for side, own in zip((lower, upper), task.bounds, strict=True):  # Rounding must not move a bound.

@@ -21,7 +21,8 @@ from torchstls.operators.base import Operator
 from torchstls.operators.convolution import BlurPlan
 from torchstls.solvers.richardson_lucy import RichardsonLucy
 from torchstls.solvers.richardson_lucy.counts import flux
-from torchstls.transforms.pyramid import box_filter, downsample, inpaint, upsample, windows
+from torchstls.transforms.inpainting import inpaint
+from torchstls.transforms.pyramid import box_filter, downsample, upsample, windows
 
 _STEPS = 36
 """Enough to place the light of the highlights. Their shapes need not converge."""

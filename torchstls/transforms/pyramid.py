@@ -1,10 +1,9 @@
 """Local means and interpolation by blocks, in one to three dimensions. Blocks start at the first pixel."""
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchstls._tensors import Shape, is_launched, known_true, space
+from torchstls._tensors import Shape, is_launched, space
 from torchstls.transforms.padding import extend
 
 
@@ -55,31 +54,3 @@ def box_filter(x: Tensor, ndim: int, times: int = 1) -> Tensor:
             left, middle, right = triples.unbind(-1)
             x = (left + middle).add_(right)
     return x.div_(3 ** (ndim * times))
-
-
-def fill_with_mean(x: Tensor, valid: Tensor, ndim: int) -> Tensor:
-    """`x` with each channel's mean at the pixels that are not `valid`. It is cheaper than `inpaint`."""
-    axes = space(ndim)
-    valid = valid.expand_as(x)
-    mean = torch.where(valid, x, 0).sum(axes, True) / valid.sum(axes, True).clamp_min(1)
-    return torch.where(valid, x, mean)
-
-
-def inpaint(x: Tensor, valid: Tensor | None, ndim: int) -> Tensor:
-    """`x` with the mean of the nearest `valid` pixels at all others, which may hold NaN."""
-    if valid is None or known_true(valid):
-        return x
-    return torch.where(valid, x, _push_pull(torch.where(valid, x, 0), valid.to(x.dtype).expand_as(x), ndim))
-
-
-def _push_pull(sums: Tensor, weights: Tensor, ndim: int) -> Tensor:
-    """Weighted means of the neighbours, which fall back on a coarser level where they have little weight."""
-    shape = tuple(sums.shape[-ndim:])
-    both = torch.stack([sums, weights])
-    if max(shape) <= 4:
-        sums, weights = both.mean(space(ndim), keepdim=True)
-        return (sums / (weights + 1e-12)).expand(*sums.shape[:-ndim], *shape)
-    coarse_sums, coarse_weights = downsample(both, 4, ndim)
-    coarse = upsample(_push_pull(coarse_sums, coarse_weights, ndim), 4, shape)
-    sums, weights = box_filter(both, ndim)
-    return (sums + 1e-3 * coarse) / (weights + 1e-3)

@@ -10,6 +10,7 @@ from torchstls._tensors import Shape
 from torchstls.calibration.blind.photographs import from_edges
 from torchstls.calibration.choose.select import POINTS
 from torchstls.calibration.inputs import Batch, Pixels, rows
+from torchstls.calibration.measure.jpeg import luminance
 from torchstls.calibration.measure.patches import patches
 from torchstls.calibration.measure.sample import Patches, cleaned
 from torchstls.calibration.measure.statistics import Statistics
@@ -97,17 +98,17 @@ def _of_some(
 
 
 def _grey(pixels: Pixels, statistics: Statistics, finest: Tensor, defects: bool) -> Patches:
-    """The mean of the channels. A pixel is not usable if most of them are clipped."""
+    """The luminance, in which a JPEG shows its step. A pixel is not usable if most of them are clipped."""
     values, valid, _ = pixels
     high = statistics.saturation.nan_to_num().view(len(values), 1, -1, *[1] * (values.ndim - 3))
     low = values.amin(tuple(range(1, values.ndim)), keepdim=True)
     is_clipped = (values >= torch.lerp(low, high, 1 - _NEAR_WHITE)).to(values).mean(2, True) > 0.5
     unclipped = statistics._replace(
-        quantum=statistics.quantum[:, :1] / values.shape[2],
+        quantum=statistics.quantum[:, :1],
         fill_value=statistics.fill_value[:, :1],
         saturation=torch.full_like(statistics.saturation[:, :1], torch.inf),
     )
-    grey = cleaned(Pixels(values.mean(2, True), valid.all(2, True), None), unclipped, finest, defects)
+    grey = cleaned(Pixels(luminance(values), valid.all(2, True), None), unclipped, finest, defects)
     return grey._replace(usable=grey.usable & ~is_clipped)
 
 

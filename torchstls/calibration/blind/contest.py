@@ -13,9 +13,12 @@ from torchstls.calibration.blind.shapes import simple_shapes
 from torchstls.calibration.choose.score import CrossValidation, Trial, best_of, chosen
 from torchstls.calibration.measure.noise import measure_noise
 from torchstls.calibration.measure.sample import Patches
+from torchstls.psf.geometry import Ellipse, likeness
 from torchstls.psf.models import gaussian
+from torchstls.psf.moments import SPECK
+from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import resized
-from torchstls.solvers.core.levels import gradients
+from torchstls.solvers.core.levels import slope
 from torchstls.transforms.encoding import Encoding
 from torchstls.transforms.pyramid import box_filter
 
@@ -29,18 +32,19 @@ _MOST_CREDIT = 1.3
 """No candidate's log error counts as more than this below that of no blur. A long blur along the bars of a
 code predicts them well, and is not true. This gains 0.08 dB."""
 _PLANE = (-2, -1)
+ENCODINGS = ("linear", "srgb")
 
 
 class Candidate(NamedTuple):
     kind: str
     psf: Tensor
-    encoding: int
+    encoding: str
 
 
 class Contest:
-    """For grey patches, the PSFs (encodings, samples, *size) that the search `found`, and those from trails.
+    """For grey patches, the PSFs (2, samples, *size) that the search `found` in each of `ENCODINGS`.
 
-    A sample with no `trail` has zeros there.
+    A sample with no `trail` has zeros there. Only the `encodings` that are named take part.
     """
 
     def __init__(
@@ -54,35 +58,51 @@ class Contest:
         shared |= {kind: resized(psf, size) for kind, psf in simple_shapes(spectrum, fit, size[0]).items()}
         if (has_trail := trail.sum(_PLANE) > 0).any():
             shared["trail"] = trail.where(has_trail[:, None, None], point)
-        self.candidates = [Candidate("sharp", point, 0)]
-        for encoding, own in enumerate(found):
-            self.candidates += [Candidate(*pair, encoding) for pair in ({"found": own} | shared).items()]
+        self.candidates = [Candidate("sharp", point, encodings[0])]
+        for name in encodings:
+            own = {"found": found[ENCODINGS.index(name)]}
+            self.candidates += [Candidate(kind, psf, name) for kind, psf in (own | shared).items()]
         self.kinds = [candidate.kind for candidate in self.candidates]
         self.psfs = torch.stack([candidate.psf for candidate in self.candidates])
 
-        self.is_srgb = white.new_tensor([encodings[one.encoding] == "srgb" for one in self.candidates]) > 0
-        is_blur = white.new_tensor([kind != "sharp" for kind in self.kinds])[:, None]
         window = max(_WINDOW, 2 * size[0], min(grey.x.shape[-2:]) // 3)
         validation = CrossValidation(grey, measurement, (window, window), "unknown", None)
-        trial = validation.by_tv(self.psfs, Encoding(white, self.is_srgb.view(-1, 1, 1, 1, 1)))
+        trial = validation.by_tv(self.psfs, Encoding(white, self._are("srgb")[..., None, None, None]))
         held_out = validation.held_out_error(trial)
-        self.held_out = torch.maximum(held_out, held_out[0] - _MOST_CREDIT)
-        is_trail = white.new_tensor([kind == "trail" for kind in self.kinds]) > 0
-        self.held_out.masked_fill_(is_trail[:, None] & ~has_trail, torch.inf)
+        is_excluded = self._are("trail") & ~has_trail
         if len(encodings) > 1:
-            self.held_out.masked_fill_(self.is_srgb[:, None] & ~grey.may_be_srgb(white), torch.inf)
+            is_excluded |= self._are("srgb") & ~grey.may_be_srgb(white)
+        self.held_out = torch.maximum(held_out, held_out[0] - _MOST_CREDIT).masked_fill(
+            is_excluded, torch.inf
+        )
 
         noise = (validation.noise.sigma / validation.contrast).flatten()
         self.terms = _terms(validation, trial) | {
             "blind spectrum": spectrum.fit(self.psfs.transpose(0, 1), fit, steps=4).misfit.log().T,
-            "blind noise": is_blur * noise.clamp_min(_LEAST_NOISE).log(),
+            "blind noise": ~self._are("sharp") * noise.clamp_min(_LEAST_NOISE).log(),
+            "found twice": self._are("found") * _agreement(found) * _winding(self.psfs),
         }
+
+    def _are(self, name: str) -> Tensor:
+        """(candidates, 1): whether each has this kind, or this encoding."""
+        return self.psfs.new_tensor([[name in (one.kind, one.encoding)] for one in self.candidates]) > 0
 
     def winners(self) -> list[Candidate]:
         """For each sample."""
         index = best_of(self.kinds, self.held_out, self.terms)
         pairs = zip(index.tolist(), chosen(self.psfs, index), strict=True)
         return [self.candidates[k]._replace(psf=psf) for k, psf in pairs]
+
+
+def _agreement(found: Tensor) -> Tensor:
+    """Near 1 if the two searches came to one PSF, and else near 0. They seldom share a long one by chance."""
+    return likeness(*smooth(found, SPECK, 2)).nan_to_num(0) ** 8
+
+
+def _winding(psfs: Tensor) -> Tensor:
+    """The log length of a path that is not straight. Any search finds a line along the bars of a code."""
+    shape = Ellipse.of(psfs)
+    return ((shape.long + 0.5).log() / 2 - 1).relu() * (shape.thin.sqrt() - SPECK).clamp(0, 1)
 
 
 def _terms(validation: CrossValidation, trial: Trial) -> dict[str, Tensor]:
@@ -94,11 +114,11 @@ def _terms(validation: CrossValidation, trial: Trial) -> dict[str, Tensor]:
     spread = root(data.var(_PLANE, keepdim=True))
     below = (data.amin(_PLANE, True) - light).relu() / spread
     above = (light - data.amax(_PLANE, True)).relu() / spread
-    typical_slope = _slope(box_filter(values, 2)).mean(_PLANE, keepdim=True)
+    typical_slope = slope(box_filter(values, 2), 2).mean(_PLANE, keepdim=True)
     residual = (trial.prediction() - values) / validation.deviation * trial.task.valid
     change = (image - values).abs() / root(values.var(_PLANE, keepdim=True))
     terms = {
-        "blind sparsity": _mean((_slope(image) + 0.3 * typical_slope).log()),
+        "blind sparsity": _mean((slope(image, 2) + 0.3 * typical_slope).log()),
         "undershoot": (_mean(below.square()).sqrt() + 0.05).log(),
         "overshoot": (_mean((below + above).square()).sqrt() + 0.05).log(),
         "change": (_mean(change) + 0.01).log(),
@@ -106,10 +126,6 @@ def _terms(validation: CrossValidation, trial: Trial) -> dict[str, Tensor]:
         "smooth residual": (_mean((box_filter(residual, 2, 2).square() + 1).log()) + 0.01).log(),
     }
     return {name: term.nan_to_num(0, 0, 0) for name, term in terms.items()}
-
-
-def _slope(x: Tensor) -> Tensor:
-    return gradients(x, 2).square().sum(0).sqrt()
 
 
 def _mean(x: Tensor) -> Tensor:

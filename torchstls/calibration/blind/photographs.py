@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._tensors import Shape
-from torchstls.calibration.blind.contest import Candidate, Contest
+from torchstls.calibration.blind.contest import ENCODINGS, Candidate, Contest
 from torchstls.calibration.blind.trails import common_trail
 from torchstls.calibration.inputs import rows
 from torchstls.calibration.measure.noise import measure_noise
@@ -50,10 +50,10 @@ def from_edges(
     """
     white = white.view(-1, 1, 1, 1)
     noise = measure_noise(grey, finest, (5, 5)).noise.sigma
-    lights = [_in_light(grey, noise, Encoding(white, name == "srgb")) for name in settings.encodings]
+    lights = [_in_light(grey, noise, Encoding(white, name == "srgb")) for name in ENCODINGS]
     views = Views(*map(torch.cat, zip(*lights, strict=True)))
     found = _searched(views, largest).unflatten(0, (len(lights), -1))
-    trails = _trails(lights[-1], largest)
+    trails = _trails(lights[ENCODINGS.index(settings.encodings[-1])], largest)
 
     winners: dict[int, Candidate] = {}
     widths = _width(torch.cat([found, trails[None]]).amax(0))
@@ -70,10 +70,10 @@ def from_edges(
     may_move = torch.tensor([kind not in _EXACT for kind in kinds], device=psf.device)
     for samples, frame in _groups((_width(psf) + _ROOM) * may_move, largest):
         index = rows(samples, psf.device)
-        own = views.of(rows([k + encodings[k] * len(psf) for k in samples], psf.device))
+        own = views.of(rows([k + ENCODINGS.index(encodings[k]) * len(psf) for k in samples], psf.device))
         refined, is_shake[index] = _refined(own, resized(psf[index], frame), is_shake[index], network, rounds)
         psf[index] = resized(refined, (largest, largest))
-    is_srgb = torch.tensor([settings.encodings[k] == "srgb" for k in encodings], device=psf.device)
+    is_srgb = torch.tensor([name == "srgb" for name in encodings], device=psf.device)
     return psf, is_shake, is_srgb
 
 
@@ -89,8 +89,8 @@ def _searched(views: Views, largest: int) -> Tensor:
 
 def _trails(views: Views, largest: int) -> Tensor:
     """PSFs from the trails of point lights, or zeros where there are none."""
-    trails, has_trail = common_trail(views.values[:, 0], min(largest, _LONGEST_TRAIL))
-    trails = resized(trails, (largest, largest))
+    trails = resized(common_trail(views.values[:, 0], min(largest, _LONGEST_TRAIL)), (largest, largest))
+    has_trail = trails.sum((1, 2)) > 0
     for samples, frame in _groups((_width(trails) + _ROOM) * has_trail, largest):
         index = rows(samples, trails.device)
         redrawn = blind.redrawn(views.of(index), resized(trails[index, None], frame))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchstls._tensors import tiny
 from torchstls.calibration.measure.defects import combined, dilated
-from torchstls.psf.geometry import centred
+from torchstls.psf.geometry import centred, normalised
 from torchstls.psf.smoothing import smooth
 from torchstls.psf.support import resized
 from torchstls.transforms.padding import extend
@@ -23,8 +23,8 @@ _ALIKE, _FEWEST = 0.87, 2
 """A trail correlates this well with at least so many other marks."""
 
 
-def common_trail(light: Tensor, frame: int) -> tuple[Tensor, Tensor]:
-    """For images (samples, h, w): the mean of the marks that agree best, and whether there are any."""
+def common_trail(light: Tensor, frame: int) -> Tensor:
+    """For images (samples, h, w): the mean of the marks that agree best, or zeros if none do."""
     marks = _marks(light, frame)
     marks = marks * (marks.square().sum((2, 3), True) < 1 / _LEAST_AREA)
     shapes = smooth(marks.sqrt(), 1.0, 2).flatten(2)
@@ -32,9 +32,8 @@ def common_trail(light: Tensor, frame: int) -> tuple[Tensor, Tensor]:
     agreement = (shapes @ shapes.mT - _ALIKE).relu()
     is_recurring = (agreement > 0).sum(2) > _FEWEST
     merit, best = (agreement.sum(2) * is_recurring).max(1)
-    weights = agreement.take_along_dim(best[:, None, None], 1)
-    trail = (weights @ marks.flatten(2)).view(-1, frame, frame)
-    return trail / (trail.sum((1, 2), keepdim=True) + tiny(light)), merit > 0
+    weights = agreement.take_along_dim(best[:, None, None], 1) * (merit > 0)[:, None, None]
+    return normalised((weights @ marks.flatten(2)).view(-1, frame, frame), 2)
 
 
 def _marks(light: Tensor, frame: int) -> Tensor:
@@ -57,4 +56,4 @@ def _marks(light: Tensor, frame: int) -> Tensor:
         connected = dilated(connected, 2, 2) & is_lit
     is_inside = connected.sum((2, 3), True) == connected[..., 2:-2, 2:-2].sum((2, 3), True)
     marks = centred((windows * (connected & is_inside)).flatten(0, 1)).view_as(windows)
-    return marks / (marks.sum((2, 3), True) + tiny(light))
+    return normalised(marks, 2)

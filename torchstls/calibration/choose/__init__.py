@@ -21,8 +21,6 @@ _WINDOW = {1: (4096, 3), 2: (128, 2.5), 3: (40, 1.5)}
 """Candidates are scored on a window of about this side, and of at least so many of the PSF's frames."""
 _FIELD = 200
 """Priors for pictures are scored on one of this side, which holds enough stars. That gains them 0.3 dB."""
-_SOURCES = {1: ("emission", "absorption"), 2: ("points", "emission"), 3: ("emission", "sharp emission")}
-"""By the number of axes, the priors that are proposed beside the one for edges."""
 _SMALLEST_PICTURE = 8
 """A narrower picture is mostly edge to the network."""
 _WIDTHS = (0.4, 1 / 8)
@@ -99,7 +97,7 @@ def _validation(measured: Measured, for_prior: bool) -> CrossValidation:
         sides = [_FIELD if for_prior else least + 1 - k for k in measured.psf.shape[1:]]
     side = tuple(max(n, int(frames * k)) for n, k in zip(sides, group.size, strict=True))
     boundary = measured.settings.boundary if patches.x.shape[3:] == group.batch.size else "unknown"
-    return CrossValidation(patches, measured.found, side, boundary, measured.field)
+    return CrossValidation(patches, measured.found, side, boundary, measured.field, measured.settings.effort)
 
 
 def _prior(measured: Measured, psf: Tensor, encoding: Encoding) -> tuple[tuple[str, ...], Tensor, Tensor]:
@@ -111,7 +109,7 @@ def _prior(measured: Measured, psf: Tensor, encoding: Encoding) -> tuple[tuple[s
     if asked not in SOURCES and not (asked == "auto" and measured.is_large and may_be_sources.any()):
         first = torch.zeros_like(may_be_sources, dtype=torch.long)
         return (usual,), first, first
-    names = (usual, *_SOURCES[ndim]) if asked == "auto" else (usual,)
+    names = (usual, *(name for name, prior in SOURCES.items() if asked == "auto" and ndim in prior.axes))
     validation = _validation(measured, for_prior=True)
     best, steps = select.select_prior(validation, psf, encoding, names, measured.skewness)
     return names, best * may_be_sources, steps

@@ -7,21 +7,21 @@ PENALTIES = {
     # A PSF:
     "given": 0.0,
     "narrower": 0.1,
-    "wider": 0.07,
+    "wider": 0.11,
     "soft scene": -0.03,
-    "redrawn": 0.15,
+    "redrawn": 0.11,
     "sharpened": 0.1,
-    "no blur": 0.3,
+    "no blur": 0.15,
     # A prior:
     "learned": 0.0,
     "tv": 0.28,
     "points": 0.2,
-    "emission": 0.29,
-    "sharp emission": 0.31,
+    "emission": 0.25,
+    "sharp emission": 0.27,
     "absorption": 0.25,
     # For each unit of a term:
     "sparsity": 1.0,  # The mean log gradient of the scene.
-    "sparsity of encodings": 0.7,
+    "sparsity of encodings": 0.4,
     "spectrum": 0.3,  # The log misfit of the image's spectrum.
     "skewness": -0.03,  # That of the image's detail, toward the side on which the prior has its sources.
     "size of points": -0.5,  # The log of the PSF's size, if the image is made of points.
@@ -47,5 +47,6 @@ BLIND = {
     "smooth residual": 0.26,  # The part of the residual that is not fine noise.
     "blind spectrum": 0.49,  # The misfit of the image's spectrum.
     "blind noise": -0.47,  # The noise, for any blur. In clean data any blur predicts better than none.
+    "found twice": -0.65,  # The length of a winding PSF on which the searches in both encodings agree.
 }
 PENALTIES |= BLIND

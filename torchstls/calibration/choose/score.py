@@ -15,16 +15,17 @@ from torch import Tensor
 from torchstls._tensors import Shape, constant, space
 from torchstls.calibration.choose.penalties import PENALTIES
 from torchstls.calibration.measure.noise import Measurement
-from torchstls.calibration.measure.patches import busiest, window_of
 from torchstls.calibration.measure.sample import Patches
-from torchstls.calibration.priors import SOURCES, Sources, TotalVariation
+from torchstls.calibration.priors import LUCY_STEPS, SOURCES, total_variation
 from torchstls.calibration.task import Task, Units
 from torchstls.noise.rescaled import Unwrapped
 from torchstls.operators.varying import Field
-from torchstls.solvers.core.levels import gradients
+from torchstls.solvers.core.levels import slope
 from torchstls.transforms.encoding import Encoding
+from torchstls.transforms.inpainting import inpaint
 from torchstls.transforms.padding import extend
-from torchstls.transforms.pyramid import box_filter, inpaint
+from torchstls.transforms.patches import busiest, window_of
+from torchstls.transforms.pyramid import box_filter
 
 _SHARE, _BLOCK = 0.12, 2
 """The share that is held out, in blocks of this side. A single pixel's correlated noise could be predicted
@@ -40,8 +41,6 @@ _TV_STEPS = 12
 """To compare PSFs. With 6, that choice gains 0.2 dB less, and with 16, 0.05 dB more."""
 SETTLED = 23
 """To compare encodings and priors. With 12, sRGB pictures gain 0.4 dB less."""
-_MOST_STEPS = {1: 480, 2: 144, 3: 96}
-"""Of Richardson-Lucy, by the number of axes. A step costs more with each, and the last steps gain little."""
 
 
 class Terms(NamedTuple):
@@ -98,22 +97,26 @@ class CrossValidation:
     """On a window of at most this `side`, within the first patch. `boundary` and `field` are the patch's."""
 
     def __init__(
-        self, patches: Patches, found: Measurement, side: Shape, boundary: str, field: Field | None
+        self,
+        patches: Patches,
+        found: Measurement,
+        side: Shape,
+        boundary: str,
+        field: Field | None,
+        effort: str = "normal",
     ) -> None:
         self.ndim = ndim = patches.ndim
         values, usable = patches.values()[:, 0], patches.usable[:, 0, :1]
         side = tuple(map(min, side, values.shape[2:]))
-        if side != values.shape[2:] and (
-            boundary != "periodic" or ndim < 3
-        ):  # A stack's margin costs too much.
-            indices, boundary = busiest(patches.x[:, 0, :1], usable, side), "unknown"
-            values, usable = window_of(values, indices), window_of(usable, indices)
-            field = field and field._replace(
-                corner=field.corner + torch.stack([at[:, 0] for at in indices], 1)
-            )
+        stays_whole = boundary == "periodic" and ndim == 3  # A stack's margin would cost more.
+        if side != values.shape[2:] and not stays_whole:
+            corner, boundary = busiest(patches.x[:, 0, :1], usable, side)[:, 0], "unknown"
+            values, usable = window_of(values, corner, side), window_of(usable, corner, side)
+            field = field and field._replace(corner=field.corner + corner)
         folds = min(_ENOUGH // usable[0].numel() + 1, _MOST_FOLDS)
         hidden = _pattern(values, (folds, *usable.shape[2:]))
         self.boundary, self.field = boundary, field
+        self.most_steps = LUCY_STEPS[effort][ndim - 1]
         self.values = values.transpose(0, 1)[:, :, None]
         self.with_gaps = inpaint(self.values.expand(-1, -1, *hidden.shape), ~hidden, ndim)
         self.usable, self.held_out = usable.expand(-1, *hidden.shape), usable & hidden
@@ -139,7 +142,7 @@ class CrossValidation:
         """
         if prior in SOURCES:  # It hides the pixels by itself.
             task, units = self._task(self.values, self.usable, psfs, encoding)
-            solution = Sources(prior, _MOST_STEPS[self.ndim]).run(task, held_out=self.held_out)
+            solution = SOURCES[prior].run(task, self.most_steps, held_out=self.held_out)
             held_out = self.held_out_error(Trial(task, units, solution.image))
             return Terms(held_out, torch.zeros_like(held_out), solution.iterations)
         trial = self.by_tv(psfs, encoding, steps)
@@ -152,7 +155,7 @@ class CrossValidation:
 
     def by_tv(self, psfs: Tensor, encoding: Encoding, steps: int = _TV_STEPS) -> Trial:
         task, units = self._task(self.with_gaps, self.usable & ~self.held_out, psfs, encoding)
-        return Trial(task, units, TotalVariation(steps).solve(task))
+        return Trial(task, units, total_variation(task, steps))
 
     def _task(self, values: Tensor, valid: Tensor, psfs: Tensor, encoding: Encoding) -> tuple[Task, Units]:
         """A grid takes the place of any PSF but that of one tap."""
@@ -176,7 +179,7 @@ class CrossValidation:
         return (losses.sum(space(self.ndim + 1)) + 1e-3).log().nan_to_num(math.inf, math.inf)
 
     def _sparsity(self, trial: Trial) -> Tensor:
-        edges = gradients(trial.image() / self.contrast, self.ndim).square_().sum(0).sqrt_()
+        edges = slope(trial.image() / self.contrast, self.ndim)
         return edges.add_(trial.task.sigma).log_().mean(space(self.ndim + 1)).nan_to_num(0, 0, 0)
 
 

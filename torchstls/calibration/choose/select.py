@@ -9,7 +9,7 @@ from torchstls._tensors import known_true
 from torchstls.calibration.choose.propose import LADDER, SIZE_STEP, propose
 from torchstls.calibration.choose.score import SETTLED, CrossValidation, Terms, best_of, chosen, scores
 from torchstls.calibration.measure.spectrum import Fit, Spectrum
-from torchstls.calibration.priors import SOURCES
+from torchstls.calibration.priors import PRIORS, SOURCES
 from torchstls.psf.geometry import rescaled
 from torchstls.psf.support import resized
 from torchstls.transforms.encoding import Encoding
@@ -85,8 +85,8 @@ def select_prior(
     terms = Terms.cat(
         [validation.terms(psf[None], encoding, name, steps=SETTLED, is_light=is_light) for name in names]
     )
-    signs = [-1 if name == "absorption" else int(name in SOURCES) for name in names]
-    best = best_of(names, terms.held_out, {"skewness": torch.stack([sign * skewness for sign in signs])})
+    toward_sources = torch.stack([PRIORS[name].sign * skewness for name in names])
+    best = best_of(names, terms.held_out, {"skewness": toward_sources})
     return best, chosen(terms.steps, best)
 
 

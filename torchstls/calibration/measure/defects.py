@@ -14,7 +14,8 @@ from torchstls._tensors import Shape, known_true, space, tiny
 from torchstls.calibration.measure.prediction_error import PredictionError
 from torchstls.operators.blurs import ZeroBlur
 from torchstls.psf.support import resized
-from torchstls.transforms.pyramid import box_filter, downsample, inpaint, upsample, windows
+from torchstls.transforms.inpainting import inpaint
+from torchstls.transforms.pyramid import box_filter, downsample, upsample, windows
 
 _DEVIATIONS = 5.5
 """Gaussian noise goes this far once in thirty million pixels."""

@@ -51,27 +51,34 @@ def fit_gain(
     level = mean(y, counts)
     y = y - level
     unit = mean(root(squares), counts).square() + tiny(x) ** 0.5
-    squares = (squares / unit)[..., None]
-    terms = torch.stack([torch.ones_like(y), y, detail / (mean(detail, counts) + tiny(x))], -1)
-
-    # Fisher scoring, in which each step is a weighted regression. The first of two fits has no gain.
-    terms = torch.stack([terms * (torch.arange(3, device=x.device) != 1), terms])
-    ridge = 1e-6 * torch.eye(3, dtype=x.dtype, device=x.device)
-    expected, counts = torch.ones_like(squares), counts[..., None]
-    for _ in range(_STEPS):
-        target = squares * (_FREEDOM + 1) / (_FREEDOM + squares / expected)
-        weighted = (terms * (counts / (expected + 0.02).square())).mT
-        numbers = (
-            torch.linalg.solve_ex(weighted @ terms + ridge, weighted @ target)[0].nan_to_num(0).clamp_min(0)
-        )
-        expected = torch.maximum(terms @ numbers, _QUIETEST * numbers[..., :1, :] + 1e-6)
-
-    losses = expected.log() + (_FREEDOM + 1) * (1 + squares / (_FREEDOM * expected)).log()
-    without, with_gain = (losses * counts).sum(-2) / 2
-    a, b, c = numbers[1].unbind(-2)
-    has_gain = without - with_gain > _EVIDENCE + (_WORTH + _LEAKY * c / (a + c + 1e-6)) * counts.sum(-2)
-    is_busy = counts[..., 0] * detail / (detail + mean(detail, counts[..., 0]) + tiny(x)) + 1e-12
+    terms = torch.stack([torch.ones_like(y), y, detail / (mean(detail, counts) + tiny(x))], -2)
+    without_gain = terms * (torch.arange(3, device=x.device) != 1)[:, None]
+    numbers, losses = _regression(torch.stack([without_gain, terms]), squares / unit, counts)
+    without, with_gain = losses
+    a, b, c = numbers[1].split(1, -1)
+    has_gain = without - with_gain > _EVIDENCE + (_WORTH + _LEAKY * c / (a + c + 1e-6)) * counts.sum(-1, True)
+    is_busy = counts * detail / (detail + mean(detail, counts) + tiny(x)) + 1e-12
     typical = mean(torch.maximum(torch.addcmul(a, b, y), _QUIETEST * a).sqrt(), is_busy).square() + 1e-6
     level = level + has_gain * divide(typical - a, b)
     shape = (*level.shape[:2], *[1] * ndim)
     return level.view(shape), (has_gain * b / typical).view(shape)
+
+
+def _regression(terms: Tensor, squares: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """The non-negative factors (..., 3) on `terms` (..., 3, pixels), and their negative log likelihood.
+
+    This is Fisher scoring, in which each step is a weighted least-squares fit.
+    """
+    lead = terms.shape[:-2]
+    terms = terms.flatten(0, -3)
+    squares, counts = (x.expand(*lead, -1).flatten(0, -2)[:, None] for x in (squares, counts))
+    ridge = 1e-6 * torch.eye(3, dtype=terms.dtype, device=terms.device)
+    columns, expected = terms.mT, torch.ones_like(squares)
+    for _ in range(_STEPS):
+        target = (_FREEDOM + 1) * squares / (_FREEDOM + squares / expected)
+        weighted = terms * (counts / (expected + 0.02).square())
+        normal = torch.baddbmm(ridge, weighted, columns)
+        numbers = torch.linalg.solve_ex(normal, weighted.bmm(target.mT))[0].nan_to_num(0).clamp_min(0).mT
+        expected = torch.maximum(numbers.bmm(terms), _QUIETEST * numbers[..., :1] + 1e-6)
+    losses = expected.log() + (_FREEDOM + 1) * (1 + squares / (_FREEDOM * expected)).log()
+    return numbers.view(*lead, 3), (losses * counts).sum(-1).view(*lead, 1) / 2

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstls.calibration.measure.patches import window_of
+from torchstls.transforms.patches import window_of
 
 _LUMINANCE = (0.299, 0.587, 0.114)
 _COARSEST = 64
@@ -22,11 +22,16 @@ def jpeg_step(x: Tensor, unit: Tensor) -> Tensor:
     """
     if min(x.shape[-2:]) < 40:
         return x.new_zeros(len(x))
-    weights = x.new_tensor(_LUMINANCE if x.shape[2] == 3 else [1.0])
-    luminance = (x[:, :2] * weights[:, None, None]).sum(2) / unit.view(-1, 1, 1, 1)
-    stated = torch.zeros(len(x), dtype=torch.long, device=x.device)
-    seams = [_seam(luminance, axis) for axis in (-2, -1)]
-    return torch.maximum(_step(luminance, [stated, stated]), _step(luminance, seams))
+    y = luminance(x[:, :2])[:, :, 0] / unit.view(-1, 1, 1, 1)
+    seams = torch.stack([_seam(y, axis) for axis in (-2, -1)], 1)
+    return torch.maximum(_step(y, torch.zeros_like(seams)), _step(y, seams))
+
+
+def luminance(x: Tensor) -> Tensor:
+    """One channel for patches (samples, patches, channels, *space): a JPEG's own, or else their mean."""
+    if x.shape[2:-2] != (3,):
+        return x.mean(2, True)
+    return (x * x.new_tensor(_LUMINANCE)[:, None, None]).sum(2, True)
 
 
 def _seam(x: Tensor, axis: int) -> Tensor:
@@ -35,12 +40,9 @@ def _seam(x: Tensor, axis: int) -> Tensor:
     return (jumps[:, : jumps.shape[1] // 8 * 8].unflatten(1, (-1, 8)).mean(1).argmax(1) + 2) % 8
 
 
-def _step(x: Tensor, starts: list[Tensor]) -> Tensor:
-    indices = [
-        at[:, None] + torch.arange((n - 7) // 8 * 8, device=x.device)
-        for at, n in zip(starts, x.shape[-2:], strict=True)
-    ]
-    tiles = window_of(x, indices).unfold(-2, 8, 8).unfold(-2, 8, 8).flatten(1, 3)
+def _step(x: Tensor, corners: Tensor) -> Tensor:
+    side = tuple((n - 7) // 8 * 8 for n in x.shape[-2:])
+    tiles = window_of(x, corners, side).unfold(-2, 8, 8).unfold(-2, 8, 8).flatten(1, 3)
     place = torch.arange(8, dtype=x.dtype, device=x.device) + 0.5
     basis = torch.stack([torch.full_like(place, 8**-0.5), torch.cos(place * (math.pi / 8)) / 2])
     coefficients = (basis @ tiles @ basis.mT).flatten(-2)[..., 1:].mT

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstls._tensors import Shape, space
+from torchstls._tensors import Shape
 from torchstls.calibration.inputs import BLOCK, Batch, Pixels, Window, partition
-from torchstls.transforms.pyramid import downsample
+from torchstls.transforms.patches import slopes
 
 _SIDE = {1: 4096, 2: 192, 3: 64}
 """By the number of axes: a patch holds enough for a spectrum, and costs a fraction of a tile."""
@@ -77,50 +77,4 @@ def _in_boxes(boxes: Sequence[Window], pixels: Pixels) -> Tensor:
 
     places: Any = [(..., *map(halved, box, boxes[0])) for box in boxes]
     values, valid = (torch.stack([x[at] for at in places], 2) for x in (pixels.values, pixels.valid))
-    return _slopes(values, valid, len(boxes[0]))
-
-
-def _slopes(values: Tensor, valid: Tensor, ndim: int) -> Tensor:
-    """The mean slope along each axis of space. Small blocks are averaged first, so noise is no detail."""
-    lead, is_data = values.shape[:-ndim], (valid & (values != 0)).to(values)
-    x, share = (downsample(each.detach().flatten(1, -ndim - 1), 2, ndim) for each in (values, is_data))
-    whole = share == 1
-    slopes = [
-        (x.diff(dim=axis).abs() * (whole.narrow(axis, 1, n - 1) & whole.narrow(axis, 0, n - 1))).mean(
-            space(ndim)
-        )
-        for axis in space(ndim)
-        if (n := x.shape[axis]) > 1
-    ]
-    return torch.stack(slopes, -1).view(*lead, -1) if slopes else x.new_zeros(*lead, 1)
-
-
-def _detail(values: Tensor, valid: Tensor) -> Tensor:
-    """The mean slope along the axis that has the least. A PSF shows only across edges."""
-    return _slopes(values, valid, values.ndim - 2).mean(1).amin(-1)
-
-
-def busiest(values: Tensor, valid: Tensor, side: Shape) -> list[Tensor]:
-    """The indices along each axis of each sample's most detailed window."""
-    ndim, shape = len(side), values.shape[2:]
-    starts = [sorted({0, (n - k) // 2, n - k}) for n, k in zip(shape, side, strict=True)]
-    corners = list(itertools.product(*starts))
-
-    def cut(x: Tensor) -> Tensor:
-        places: Any = [(..., *(slice(at, at + k, 2) for at, k in zip(c, side, strict=True))) for c in corners]
-        return torch.stack([x[at] for at in places], 1).flatten(0, 1)
-
-    best = _detail(cut(values), cut(valid)).view(len(values), -1).argmax(1)
-    corner = torch.tensor(corners, device=values.device)[best]
-    return [corner[:, axis, None] + torch.arange(side[axis], device=values.device) for axis in range(ndim)]
-
-
-def window_of(x: Tensor, indices: Sequence[Tensor]) -> Tensor:
-    """Each sample of `x` at its own `indices` along each of the last axes."""
-    for axis, index in zip(space(len(indices)), indices, strict=True):
-        shape = [len(index), *[1] * (x.ndim - 1)]
-        shape[axis] = -1
-        size = list(x.shape)
-        size[axis] = index.shape[1]
-        x = x.gather(axis, index.view(shape).expand(size))
-    return x
+    return slopes(values, valid, len(boxes[0]))

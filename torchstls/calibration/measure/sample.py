@@ -9,10 +9,9 @@ from torchstls._tensors import known_true, root, space, tiny
 from torchstls.calibration.inputs import Pixels
 from torchstls.calibration.measure.defects import find_border, find_defects
 from torchstls.calibration.measure.statistics import Statistics
-from torchstls.numerics.krylov import conjugate_gradients
 from torchstls.operators.blurs import ZeroBlur
-from torchstls.regularizers.stencils import Gradient
-from torchstls.transforms.pyramid import box_filter, downsample, inpaint
+from torchstls.transforms.inpainting import inpaint
+from torchstls.transforms.pyramid import box_filter, downsample
 
 _MOST_DEFECTS, _MOST_SEAMS = 0.02, 0.5
 """A sensor with more of its pixels faulty, or beside a seam, would not be in use: the PSF is to blame."""
@@ -22,8 +21,6 @@ _BLOOM = 0.01
 """A pixel that the PSF ties to clipped ones by more than this share holds light that nobody measured."""
 _BELOW_BLACK = 0.05
 """As a share of white. A local mean of noisy sRGB values is never so negative."""
-_FILL_STEPS = 12
-"""Conjugate gradients smooth a fill this far, which settles holes a few pixels wide."""
 
 
 class Patches(NamedTuple):
@@ -91,7 +88,7 @@ def cleaned(pixels: Pixels, statistics: Statistics, psf: Tensor, defects: bool) 
         faulty, near_seam = (part.view_as(valid) for part in find_defects(x.flatten(1, 2), psf, floor))
         has_few_defects = (_share(faulty, x) < _MOST_DEFECTS) & (_share(near_seam, x) < _MOST_SEAMS)
         valid = valid & ~((faulty | near_seam) & has_few_defects.view(each))
-    x = smoothly_filled(x, valid, ndim)
+    x = inpaint(x, valid, ndim, smooth=True)
     if ndim == 2 and x.shape[2] == 3:
         in_colour = _are_colours(x)
 
@@ -107,23 +104,6 @@ def cleaned(pixels: Pixels, statistics: Statistics, psf: Tensor, defects: bool) 
 
 def _share(mask: Tensor, like: Tensor) -> Tensor:
     return mask.flatten(1).mean(1, dtype=like.dtype)
-
-
-def smoothly_filled(x: Tensor, valid: Tensor, ndim: int) -> Tensor:
-    """`x` with its holes on a thin plate through the valid pixels.
-
-    A cruder fill looks like a wrong PSF, and makes the thin lines that it interrupts look like defects.
-    """
-    if known_true(valid):
-        return x
-    x, hidden = inpaint(x, valid, ndim), ~valid
-    gradient = Gradient(x, ndim, "reflexive")
-
-    def bending(x: Tensor) -> Tensor:
-        curvature = gradient.adjoint(gradient.apply(x))
-        return gradient.adjoint(gradient.apply(curvature)) * hidden
-
-    return x - conjugate_gradients(bending, bending(x), torch.clone, _FILL_STEPS, ndim - 1, wait=False)
 
 
 def _are_colours(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchstls._tensors import divide, dot, is_uniform, space, tiny, total, with_rank
 from torchstls.noise import Gaussian, NoiseModel
-from torchstls.transforms.pyramid import fill_with_mean
+from torchstls.transforms.inpainting import fill_with_mean
 
 
 class Fidelity(ABC):

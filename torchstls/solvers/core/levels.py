@@ -69,3 +69,8 @@ def gradients(x: Tensor, ndim: int) -> Tensor:
     shifts = [tuple(-int(axis == moved) for axis in range(ndim)) for moved in range(ndim)]
     following = torch.stack([extend(x, shift, shape, "reflexive") for shift in shifts])
     return following - extend(x, (0,) * ndim, shape, "reflexive")
+
+
+def slope(x: Tensor, ndim: int) -> Tensor:
+    """The length of the `gradients`."""
+    return gradients(x, ndim).square().sum(0).sqrt()

@@ -11,7 +11,7 @@ from torchstls.operators.plan import Plan
 from torchstls.regularizers.penalty import Penalty
 from torchstls.solvers.core.fidelity import Fidelity
 from torchstls.solvers.solution import Solution
-from torchstls.transforms.pyramid import fill_with_mean
+from torchstls.transforms.inpainting import fill_with_mean
 
 
 @dataclass(frozen=True)

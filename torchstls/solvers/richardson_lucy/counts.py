@@ -12,7 +12,8 @@ from torchstls._tensors import Scalar, Shape, divide, fitted, root, space, tiny
 from torchstls.noise import Clipped, NoiseModel, Poisson
 from torchstls.operators.convolution import BlurPlan
 from torchstls.solvers.core.problem import Problem
-from torchstls.transforms.pyramid import blocks, box_filter, downsample, inpaint, upsample, windows
+from torchstls.transforms.inpainting import inpaint
+from torchstls.transforms.pyramid import blocks, box_filter, downsample, upsample, windows
 
 _BLOCK = 8
 """The background is found on blocks of this side."""

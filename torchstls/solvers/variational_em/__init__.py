@@ -33,7 +33,7 @@ from torchstls.solvers.core.levels import Levels, levels
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.solution import Solution
 from torchstls.solvers.variational_em.steps import GradientPosterior, TapPrior
-from torchstls.transforms.pyramid import inpaint
+from torchstls.transforms.inpainting import inpaint
 
 _SLACK = 0.15
 """Extra noise variance, per unit of the blurred gradients' own. It lets edges sharpen past a wrong PSF."""

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torchstls._tensors import tiny
 from torchstls.noise import Gaussian
 from torchstls.operators.blurs import ValidBlur
+from torchstls.psf.geometry import normalised
 from torchstls.psf.models import gaussian
 from torchstls.psf.moments import SPECK, moments, offsets
 from torchstls.psf.resampling import interpolated
@@ -87,11 +88,12 @@ def sketched(views: Views, frame: int) -> tuple[Tensor, int]:
     first = max(round(math.log(frame / _FIRST_SIZE, _RATIO)), 1)
     last = min(math.ceil(-math.log(min(_COARSE_SIZE[0], _COARSE_SIZE[1] / frame), _RATIO)), first)
     dot = gaussian(views.values.new_full((len(views.values), 1), SPECK), _size_at(first, frame))
-    psf = _by_cartoons(views.downsampled(scale_of(first)), dot, _COARSE)
+    psf = _by_cartoons(_at(views, first, dot.shape[-1]), dot, _COARSE)
     for level in reversed(range(last, first)):
         starts = [_evened(psf, cut) for cut in _CUTS]
-        copies = Views(*(torch.cat([x] * len(starts)) for x in views.downsampled(scale_of(level))))
-        found = _by_cartoons(copies, _upsampled(torch.cat(starts), _size_at(level, frame)), _COARSE)
+        size = _size_at(level, frame)
+        copies = Views(*(torch.cat([x] * len(starts)) for x in _at(views, level, size)))
+        found = _by_cartoons(copies, _upsampled(torch.cat(starts), size), _COARSE)
         best = _objective(copies, found).view(len(starts), -1).argmin(0)
         psf = found[best * len(psf) + torch.arange(len(psf), device=psf.device)]
     return psf, last
@@ -99,31 +101,32 @@ def sketched(views: Views, frame: int) -> tuple[Tensor, int]:
 
 def _objective(views: Views, psf: Tensor) -> Tensor:
     """The log of the cartoon's own. That favours a narrow PSF, so a little of the PSF's log norm is added."""
-    data, valid, noise = views = views.patches(psf.shape[-2:])
+    data, valid, noise = views
     detail, _ = views.detail()
     cartoon = Cartoon(data, valid, psf.shape[-2:])
+    weight = _FINEST.weights[1] * detail**2 + 2 * noise**2
     for _ in range(3):
-        cartoon(psf, _FINEST.weights[1] * detail**2 + 2 * noise**2, _STRONGEST * detail / _norm(psf))
-    return cartoon.objective().log() + _NORM_WEIGHT * _norm(psf).flatten().log()
+        _, objective = cartoon(psf, weight, _STRONGEST * detail / _norm(psf))
+    return objective().log() + _NORM_WEIGHT * _norm(psf).flatten().log()
 
 
 def detailed(views: Views, psf: Tensor, level: int, frame: int) -> Tensor:
     """From the PSFs of this coarser `level`, those at full size."""
     for finer in reversed(range(level)):
         psf = _upsampled(_evened(psf, _CUTS[0]), _size_at(finer, frame))
-        psf = _by_cartoons(views.downsampled(scale_of(finer)), psf, _FINE if finer else _FINEST)
+        psf = _by_cartoons(_at(views, finer, psf.shape[-1]), psf, _FINE if finer else _FINEST)
     return psf
 
 
 def redrawn(views: Views, psf: Tensor) -> Tensor:
     """From an estimate at full size, in its frame and its place. This frees it of that method's errors."""
-    return _by_cartoons(views.downsampled(1.0), psf, _FINEST)
+    return _by_cartoons(_at(views, 0, max(psf.shape[-2:])), psf, _FINEST)
 
 
 def refined(views: Views, psf: Tensor, network: nn.Module | None, rounds: int) -> Tensor:
     """From PSFs that have the right form. The shipped network stands in for any that is no `DeblurNet`."""
     network = network if isinstance(network, DeblurNet) else DeblurNet().to(psf.device)
-    psf = _by_network(views.downsampled(1.0).patches(psf.shape[-2:]), psf, network, rounds)
+    psf = _by_network(_at(views, 0, max(psf.shape[-2:])), psf, network, rounds)
     return _by_sparsity(views.patches(psf.shape[-2:]), psf)
 
 
@@ -131,12 +134,16 @@ def scale_of(level: int) -> float:
     return _RATIO**-level
 
 
+def _at(views: Views, level: int, psf_size: int) -> Views:
+    return views.downsampled(scale_of(level)).patches((psf_size, psf_size))
+
+
 def _size_at(level: int, frame: int) -> int:
     return 2 * math.ceil((frame * scale_of(level) - 1) / 2) + 1
 
 
 def _by_cartoons(views: Views, psf: Tensor, schedule: Schedule) -> Tensor:
-    data, valid, noise = views = views.patches(psf.shape[-2:])
+    data, valid, noise = views
     detail, busy = views.detail()
     cartoon = Cartoon(data, valid, psf.shape[-2:])
     slopes = GradientPosterior(data, valid, psf)
@@ -145,7 +152,8 @@ def _by_cartoons(views: Views, psf: Tensor, schedule: Schedule) -> Tensor:
     ridge = _RIDGE * busy * detail**2 * emphasis + _NOISE_SMOOTHING * noise**2 * roughness
     for count in range(schedule.rounds):
         weight = _between(schedule.weights, count, schedule.rounds) * detail**2 + 2 * noise**2
-        edges = gradients(cartoon(psf, weight, _STRONGEST * detail / _norm(psf)), 2)
+        scene, _ = cartoon(psf, weight, _STRONGEST * detail / _norm(psf))
+        edges = gradients(scene, 2)
         energy = edges.square().sum(0)
         is_edge = energy > _WEAKEST * detail**2
         slopes.mean = slopes.plan.frame.extend(edges * is_edge)
@@ -194,10 +202,6 @@ def _norm(psf: Tensor) -> Tensor:
     return torch.linalg.vector_norm(psf, dim=_PLANE, keepdim=True)
 
 
-def _normalised(psf: Tensor) -> Tensor:
-    return psf / (psf.sum(_PLANE, keepdim=True) + tiny(psf))
-
-
 def _top(psf: Tensor) -> Tensor:
     """The peak of a Gaussian, and less than the peak of a PSF with one bright spot."""
     typical = psf.square().sum(_PLANE, keepdim=True) / (psf.sum(_PLANE, keepdim=True) + tiny(psf))
@@ -206,7 +210,7 @@ def _top(psf: Tensor) -> Tensor:
 
 def _pruned(psf: Tensor, share: float = _FAINT, width: float = SPECK) -> Tensor:
     light = smooth(psf, width, 2)
-    return _normalised(psf * (light > share * _top(light)))
+    return normalised(psf * (light > share * _top(light)), 2)
 
 
 def _evened(psf: Tensor, cut: float) -> Tensor:
@@ -219,4 +223,4 @@ def _upsampled(psf: Tensor, size: int) -> Tensor:
     for axis, centroid in zip(_PLANE, moments(psf, 2)[0].unbind(-1), strict=True):
         sources = offsets(psf, size, -2) / _RATIO + centroid[..., None, None]
         psf = interpolated(psf, (1 - (sources - offsets(psf, psf.shape[axis])).abs()).relu(), axis)
-    return _normalised(psf)
+    return normalised(psf, 2)

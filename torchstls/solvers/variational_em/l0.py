@@ -6,6 +6,8 @@ It is a cartoon, and no restoration. Its edges are sharper than the PSF can yet 
 that is fitted to them comes nearer to the truth.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -32,8 +34,11 @@ class Cartoon:
         self.seen = extend(seen, self.centre, self.fourier.shape, "zero")
         self.roughness = self.fourier.roughness(data)
 
-    def __call__(self, psf: Tensor, weight: Tensor, strongest: Tensor) -> Tensor:
-        """The scene, past the frame too. At the first step only edges above `strongest` count."""
+    def __call__(self, psf: Tensor, weight: Tensor, strongest: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+        """The scene, past the frame too, and a function that gives each sample's objective.
+
+        At the first step only edges above `strongest` count.
+        """
         fourier, x = self.fourier, self.data
         blur = fourier.eigenvalues(psf, self.centre)
         target, response = fourier.forward(x) * blur.conj(), power(blur)
@@ -50,13 +55,11 @@ class Cartoon:
             penalty = penalty * growth
         predicted = fourier.inverse(spectrum * blur)
         self.data = torch.where(self.seen, self.data, predicted)
-        self._last = predicted, edges, weight
-        return x[..., : self.scene[0], : self.scene[1]]
 
-    def objective(self) -> Tensor:
-        """That of the last cartoon, for each sample."""
-        predicted, edges, weight = self._last
-        return ((self.data - predicted).square() + weight * (self.seen & (edges > 0))).sum((1, 2, 3))
+        def objective() -> Tensor:
+            return (self.seen * ((self.data - predicted).square() + weight * (edges > 0))).sum((1, 2, 3))
+
+        return x[..., : self.scene[0], : self.scene[1]], objective
 
 
 def _wrapped(x: Tensor, shape: Shape) -> Tensor:

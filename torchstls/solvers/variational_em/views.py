@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from torchstls._tensors import Shape, tiny
 from torchstls.solvers.core.levels import gradients
+from torchstls.transforms.patches import busiest, window_of
 from torchstls.transforms.pyramid import box_filter, downsample
 
 _VALID = 0.8
@@ -40,22 +41,13 @@ class Views(NamedTuple):
     def patches(self, psf_size: Shape) -> "Views":
         """From one view of each sample: the parts with the strongest edges in both directions."""
         shape = self.values.shape[2:]
-        sides = [min(max(4 * k, 160), n) for k, n in zip(psf_size, shape, strict=True)]
+        sides = tuple(min(max(4 * k, 160), n) for k, n in zip(psf_size, shape, strict=True))
         count = max(round(_PIXELS / math.prod(sides)), 1)
         if 1.6 * count * math.prod(sides) > shape.numel():
             return self
-
-        def tiled(x: Tensor) -> Tensor:
-            for axis, n, side in zip((2, 3), shape, sides, strict=True):
-                steps = max(math.ceil(n / side) - 1, 1)
-                x = x.unfold(axis, side, max((n - side) // steps, 1))
-            return x.flatten(1, 3)
-
-        values, valid = tiled(self.values), tiled(self.valid)
-        halved = functional.avg_pool2d(values.masked_fill(~valid, torch.nan), 2)
-        strength = gradients(halved, 2).nan_to_num(0).square().mean((-2, -1)).amin(0)
-        best = strength.topk(min(count, strength.shape[1])).indices[..., None, None]
-        return Views(values.take_along_dim(best, 1), valid.take_along_dim(best, 1), self.noise)
+        corners = busiest(self.values, self.valid, sides, count).unbind(1)
+        values, valid = (torch.cat([window_of(x, at, sides) for at in corners], 1) for x in self[:2])
+        return Views(values, valid, self.noise)
 
     def detail(self) -> tuple[Tensor, Tensor]:
         """The deviation of the gradients without their noise, and the share of the frame that it is for.
