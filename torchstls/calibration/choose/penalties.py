@@ -7,7 +7,7 @@ PENALTIES = {
     # A PSF:
     "given": 0.0,
     "narrower": 0.1,
-    "wider": 0.11,
+    "wider": 0.07,
     "soft scene": -0.03,
     "redrawn": 0.11,
     "sharpened": 0.1,
@@ -24,7 +24,7 @@ PENALTIES = {
     "sparsity of encodings": 0.4,
     "spectrum": 0.3,  # The log misfit of the image's spectrum.
     "skewness": -0.03,  # That of the image's detail, toward the side on which the prior has its sources.
-    "size of points": -0.5,  # The log of the PSF's size, if the image is made of points.
+    "size of points": -0.33,  # The log of the PSF's size, if the image is made of points.
     "measured": 0.17,  # 1 if the candidate overrules a measurement.
     "other family": 0.15,  # 1 if it is a disk in place of a bell.
 }
