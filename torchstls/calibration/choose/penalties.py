@@ -9,7 +9,7 @@ PENALTIES = {
     "narrower": 0.1,
     "wider": 0.07,
     "soft scene": -0.03,
-    "redrawn": 0.11,
+    "redrawn": 0.15,
     "sharpened": 0.1,
     "no blur": 0.15,
     # A prior:
