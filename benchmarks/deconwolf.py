@@ -1,4 +1,4 @@
-"""`restore` beside Deconwolf, each with its defaults, on a stack: `python -m benchmarks.deconwolf`.
+"""`restore` beside Deconwolf on a stack, with several settings of each: `python -m benchmarks.deconwolf`.
 
 It needs Deconwolf's program `dw` on the PATH. That one's time includes reading and writing its files.
 """
@@ -6,6 +6,7 @@ It needs Deconwolf's program `dw` on the PATH. That one's time includes reading 
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +21,14 @@ OFFSET = 200
 """The camera's, which Deconwolf would take for light."""
 
 
-def deconwolf(data, psf):
+def deconwolf(data, psf, *settings):
     with tempfile.TemporaryDirectory() as folder:
         for name, values in (("stack.tif", data), ("psf.tif", psf)):
             tifffile.imwrite(Path(folder, name), values, photometric="minisblack")
         options = ["--float", "--threads", str(torch.get_num_threads()), "--out", "result.tif"]
-        subprocess.run(["dw", *options, "stack.tif", "psf.tif"], cwd=folder, check=True, capture_output=True)
+        subprocess.run(
+            ["dw", *options, *settings, "stack.tif", "psf.tif"], cwd=folder, check=True, capture_output=True
+        )
         return tifffile.imread(Path(folder, "result.tif"))
 
 
@@ -36,10 +39,11 @@ def main(shape=(48, 240, 240), rounds=2):
     field = fields.stack(np.random.default_rng(0), 500, True, np.add(shape, (16, 24, 24)))
     field = field._replace(data=field.data - OFFSET, sharp=field.sharp - OFFSET)
     data, psf, images = field.data.clip(0), field.psf, {}
-    calls = {
-        "Deconwolf": lambda: images.update(Deconwolf=deconwolf(data, psf)),
-        "restore": lambda: images.update(restore=ts.restore(data, psf, ndim=3).image),
-    }
+    methods = {"Deconwolf": partial(deconwolf, data, psf)}
+    methods |= {f"{n} steps": partial(deconwolf, data, psf, "--iter", str(n)) for n in (25, 50, 100)}
+    methods["restore"] = lambda: ts.restore(data, psf, ndim=3).image
+    methods["fast"] = lambda: ts.restore(data, psf, ndim=3, effort="fast").image
+    calls = {name: lambda name=name: images.update({name: methods[name]()}) for name in methods}
     times = best_times(list(calls.values()), rounds, budget=60)
     print(f"\n{'×'.join(map(str, shape)):14}{'s':>7}{'ratio':>8}{'PSNR, dB':>10}")
     print(f"{'the data':29}{fields.score(field, data):10.2f}")

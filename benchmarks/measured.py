@@ -1,6 +1,7 @@
-"""`restore` on measurements with their own PSFs: `python -m benchmarks.measured --data FOLDER`.
+"""`restore` on real measurements: `python -m benchmarks.measured --data FOLDER`.
 
-FOLDER holds `measured/titan/` (from AIDA; Hom, Marchis and others, 2007) and `measured/bars3d/` (EPFL).
+FOLDER holds `measured/titan/` (from AIDA; Hom, Marchis and others, 2007) and `measured/bars3d/` (EPFL), with
+their PSFs. The shaken photographs in `levin/` and `koehler/` are restored with none.
 """
 
 import argparse
@@ -10,8 +11,11 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
+from scipy import ndimage
+from skimage.registration import phase_cross_correlation
 
 import torchstls as ts
+from benchmarks import quality
 
 
 def titan(folder):
@@ -39,10 +43,36 @@ def bars(folder):
     }
 
 
+def levin(data):
+    cases = list(quality.photographed("measured", data))
+    return np.mean([quality.psnr(ts.restore(case.blurred).image, case) for case in cases])
+
+
+def koehler(folder):
+    """PSNRs before and after: in grey, 80 pixels inside the frame, at the best shift and brightness."""
+    for path in sorted(folder.glob("scene?_shake*.png")):
+        blurred, sharp = (ts.io.read_image(name).pixels for name in (path, folder / f"{path.stem[:6]}.jpg"))
+        truth, pair = _grey(sharp), []
+        for image in map(_grey, (blurred, ts.restore(blurred).image.numpy())):
+            shift = phase_cross_correlation(truth, image, upsample_factor=8, normalization=None)[0]
+            x, y = (z[80:-80, 80:-80].ravel() for z in (ndimage.shift(image, shift), truth))
+            pair.append(-10 * np.log10(np.linalg.lstsq(x[:, None], y)[1][0] / len(y)))
+        yield pair
+
+
+def _grey(pixels):
+    return np.average(pixels.clip(0, 255) / 255, 0, (0.299, 0.587, 0.114))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    measured = parser.parse_args().data / "measured"
+    data = parser.parse_args().data
+    measured = data / "measured"
+    print(f"Levin et al., with no PSF: {levin(data):.2f} dB")
+    print(
+        "Köhler et al., with no PSF: {:.2f} to {:.2f} dB".format(*np.mean(list(koehler(data / "koehler")), 0))
+    )
     for name, (plain, moved) in bars(measured / "bars3d").items():
         print(f"Bars, {name}: correlation {plain:.2f}, and {moved:.2f} in register")
     titan(measured / "titan")

@@ -1,13 +1,11 @@
-"""The pictures of the gallery: simulated files, before and after the command line.
-
-python -m benchmarks.pictures [photograph] [night] [astronomy] [microscopy] [spectrum]
-"""
+"""The gallery, before and after the command line: `python -m benchmarks.pictures [NAME ...]`."""
 
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import skimage
 import tifffile
 from astropy.io import fits
 from matplotlib.figure import Figure
@@ -18,15 +16,27 @@ from torchstls.cli import main
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def restore(source, psf, output):
+def restore(source, psf, output, *options):
     given = [] if psf is None else ["--psf", psf]
-    if main(["restore", str(source), *given, "--dtype", "float32", "-o", str(output)]):
+    if main(["restore", str(source), *given, *options, "--dtype", "float32", "-o", str(output)]):
         raise SystemExit(1)
+
+
+def real(name, part, psf=None, *options):
+    """A maker for one of scikit-image's files, which is restored whole and shown in part."""
+
+    def maker(folder):
+        source = Path(skimage.data_dir, name)
+        restore(source, psf, folder / "sharp.tif", *options)
+        before, after = (skimage.io.imread(path)[part] / 255 for path in (source, folder / "sharp.tif"))
+        return [before, after.clip(0, 1)], (before.min(), after.clip(0, 1).max()), "gray"
+
+    return maker
 
 
 def photograph(folder):
     """With no PSF."""
-    (shot,) = photographs.suite("jpeg", [scenes.photograph("astronaut")[:, :340, 60:400]], seed=2)
+    (shot,) = photographs.suite("jpeg", [scenes.photograph("astronaut")[:, :340, 60:400]], seed=3)
     np.save(folder / "photo.npy", shot.data)
     restore(folder / "photo.npy", None, folder / "sharp.npy")
     return (
@@ -100,7 +110,11 @@ def draw(name, images, limits, colours):
 
 
 if __name__ == "__main__":
-    makers = {maker.__name__: maker for maker in (photograph, night, astronomy, microscopy, spectrum)}
+    makers = {
+        "clock": real("clock_motion.png", np.s_[50:250, 80:340], "motion:37", "--linear", "--effort", "best"),
+        "hubble": real("hubble_deep_field.jpg", np.s_[440:620, 600:800]),
+    }
+    makers |= {maker.__name__: maker for maker in (photograph, night, astronomy, microscopy, spectrum)}
     for name in sys.argv[1:] or makers:
         with tempfile.TemporaryDirectory() as folder:
             draw(name, *makers[name](Path(folder)))

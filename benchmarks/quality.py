@@ -15,10 +15,11 @@ import numpy as np
 import skimage
 import torch
 from scipy import ndimage
+from skimage.registration import phase_cross_correlation
 
 import torchstls as ts
+from benchmarks.peers import PEERS
 from benchmarks.scenes import photograph, random_psf, shake
-from torchstls.numerics.simplex import project_simplex
 
 SIZE, TAPS = 240, 21
 NOISES = (0.001, 0.005, 0.01, 0.02, 0.05)
@@ -101,51 +102,23 @@ def psnr(image, case):
         return -10 * np.log10(np.mean((image - sharp) ** 2))
 
     def error(shift):
-        whole = all(isinstance(step, int) for step in shift)
-        moved = np.roll(image, shift, (0, 1)) if whole else ndimage.shift(image, shift, order=1)
-        return np.mean((moved - sharp)[20:-20, 20:-20] ** 2)
+        return np.mean((ndimage.shift(image, shift, order=1) - sharp)[20:-20, 20:-20] ** 2)
 
-    i, j = min(itertools.product(range(-9, 10), repeat=2), key=error)
+    nearest = phase_cross_correlation(sharp, image, upsample_factor=4, normalization=None)[0]
     return -10 * np.log10(
-        min(error((i + u / 4, j + v / 4)) for u, v in itertools.product(range(-3, 4), repeat=2))
+        min(error(nearest + step) for step in itertools.product((-0.25, 0, 0.25), repeat=2))
     )
 
 
-def peer(method):
-    """A method for one grey image, given a mirrored rim and the nearest PSF that is non-negative with sum
-    1."""
-
-    def run(case):
-        psf = project_simplex(case.given, 2) if case.given.min() < 0 else case.given / case.given.sum()
-        rim = len(psf)
-        planes = case.blurred.reshape(-1, *case.blurred.shape[-2:]).numpy()
-        padded = [
-            np.pad(plane, rim, "wrap" if case.boundary == "periodic" else "symmetric") for plane in planes
-        ]
-        return np.stack([method(x, psf.numpy())[rim:-rim, rim:-rim] for x in padded]).reshape(
-            case.blurred.shape
-        )
-
-    return run
+def scores(case, peers):
+    """Each peer has the setting that is best for this very image."""
+    restored = ts.restore(case.blurred, case.given, boundary=case.boundary).image
+    yield from (psnr(image, case) for image in (case.blurred, restored))
+    for method, settings in peers.values():
+        images = (method(case.blurred, case.given, one, case.boundary == "periodic") for one in settings)
+        yield max(psnr(image, case) for image in images)
 
 
-def blind_richardson_lucy(image, psf):
-    import deepinv
-
-    y, kernel = torch.tensor(image).clamp_min(1e-6)[None, None], torch.tensor(psf)[None, None]
-    model = deepinv.optim.BlindRL(max_iter=30, use_fft=True, init=(y, kernel))
-    return model(y)[0][0, 0].numpy()
-
-
-OURS = {
-    "blurred": lambda case: case.blurred,
-    "restore": lambda case: ts.restore(case.blurred, case.given, boundary=case.boundary).image,
-}
-OTHERS = {
-    "skimage Wiener": peer(lambda x, psf: skimage.restoration.unsupervised_wiener(x, psf, rng=0)[0]),
-    "skimage RL": peer(lambda x, psf: skimage.restoration.richardson_lucy(x.clip(0), psf, 30)),
-    "deepinv BlindRL": peer(blind_richardson_lucy),
-}
 KINDS = (
     "any, exact",
     "any, noisy",
@@ -158,23 +131,24 @@ KINDS = (
 )
 
 
-def row(kind, data, count, methods):
+@torch.no_grad()
+def row(kind, data, count, ours):
     torch.set_num_threads(1)
     if kind in KINDS:
         cases = simulated(kind, count)
     else:
         cases = photographed(kind.split()[-1], data) if kind.startswith("real") else published(data)
-    scores = np.array([[psnr((OURS | OTHERS)[name](case), case) for name in methods] for case in cases])
-    return " | ".join(["", kind, *(f"{mean:.2f}" for mean in scores.mean(0)), ""]).strip()
+    means = np.mean([list(scores(case, {} if ours else PEERS)) for case in cases], 0)
+    return " | ".join(["", kind, *(f"{mean:.2f}" for mean in means), ""]).strip()
 
 
 def main(data, count, ours):
     real = [f"real shake, {kind}" for kind in ("measured", "noisy", "estimated")] + ["Zhao et al., noisy"]
-    methods = list(OURS if ours else OURS | OTHERS)
+    methods = ["blurred", "restore", *({} if ours else PEERS)]
     print("| PSF |", " | ".join(methods), "|\n|" + "---|" * (len(methods) + 1))
     with multiprocessing.get_context("spawn").Pool() as pool:
         for line in pool.imap(
-            functools.partial(row, data=data, count=count, methods=methods), [*KINDS, *(real if data else [])]
+            functools.partial(row, data=data, count=count, ours=ours), [*KINDS, *(real if data else [])]
         ):
             print(line, flush=True)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 import torchstls as ts
 
 PHOTOGRAPHS = ("camera", "coins", "brick", "astronaut", "coffee", "chelsea")
-NOISES = (0.005, 0.02, 0.05)
+NOISES = (0.005, 0.01, 0.02, 0.05)
 LINES = torch.stack([ts.psf.motion(15.0, angle, 17) for angle in (0.0, 60.0, 120.0)])[:, None]
 
 
