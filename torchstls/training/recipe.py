@@ -80,8 +80,9 @@ class Recipe:
             raise ValueError(f"output must end in .npz, unlike {self.output}")
 
     def rate(self, step: int) -> float:
-        """The learning rate rises, holds, and falls to zero."""
-        return self.learning_rate * min((step + 1) / _WARM_UP, 1, (1 - step / self.steps) / self.decay)
+        """The learning rate rises, holds, and falls to zero: fastest at first (Hägele et al., 2024)."""
+        decayed = max(1 - (1 - step / self.steps) / self.decay, 0)
+        return self.learning_rate * min((step + 1) / _WARM_UP, 1 - decayed**0.5)
 
     @staticmethod
     def read(path: Path) -> "Recipe":
