@@ -151,9 +151,12 @@ def is_launched(x: Tensor) -> bool:
     return not on_host(x) and is_plain(x)
 
 
-def known_true(flags: Tensor) -> bool:
-    """Whether all `flags` are true; False if reading them would wait for a device. It guards shortcuts."""
-    if not is_free_to_read(flags):
+def known_true(flags: Tensor, *, wait: bool = False) -> bool:
+    """Whether all `flags` are true; False if they cannot be read. It guards shortcuts.
+
+    A device is read only with `wait`, which is for a shortcut that saves a hundred operator calls or more.
+    """
+    if not (is_readable(flags) if wait else is_free_to_read(flags)):
         return False
     return bool(flags if flags.numel() == 1 else flags.contiguous().view(torch.uint8).min())  # `all` is slow.
 

@@ -98,7 +98,7 @@ class Measured:
         """The luminance in linear light, in the patches' unit; and its spectrum, with the fit under `psf`."""
         patches, found, is_srgb = self.patches, self.found, encoding.is_srgb
         assert isinstance(is_srgb, Tensor)
-        if known_true(~is_srgb):
+        if known_true(~is_srgb, wait=True):
             return patches.x[:, :, 0], found.spectrum, found.fit
         units = Units.of(encoding, found.noise.level[:, :1], patches.unit, "unknown")
         decoded = units.of_solver(patches.values().transpose(0, 1)).mean(2).transpose(0, 1)

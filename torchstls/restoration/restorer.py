@@ -130,9 +130,10 @@ class Restorer(nn.Module):
             return views.restore(self, image, psf, mask)
         batch, found = prepared(self, image, psf, mask)
         numbers, selections = contents(found)[:2]
+        may_wait = not isinstance(psf, Calibration)  # To calibrate has read the device already.
         with no_autocast(numbers.psf):
-            restored = self.solve(batch, numbers, selections)
-        if is_free_to_read(restored.support) or not isinstance(psf, Calibration):
+            restored = self.solve(batch, numbers, selections, may_wait=may_wait)
+        if may_wait or is_free_to_read(restored.support):
             check.report(restored.support)
         return Restoration(
             image=self._tied(restored.image),
@@ -162,6 +163,7 @@ class Restorer(nn.Module):
         numbers: Numbers,
         selections: Sequence[Selection],
         only: tuple[tiles.Tile, Shape] | None = None,
+        may_wait: bool = False,
     ) -> Restored:
         """Tile by tile, so that memory holds the image, the result, and one tile's work.
 
@@ -172,7 +174,7 @@ class Restorer(nn.Module):
         filled = torch.empty_like(image, dtype=torch.bool)
         rejected = like.new_zeros(len(image))
         frame = only[1] if only else batch.size
-        method = Method(self.settings, self.network, self.log_strength.exp().to(like), frame)
+        method = Method(self.settings, self.network, self.log_strength.exp().to(like), frame, may_wait)
         most = max(tiles.PIXELS[2] // image[0].numel(), 1) * (1 if image.is_cpu else 8)
         for samples in _alike(selections, most):
             size = selections[samples[0]].psf_size

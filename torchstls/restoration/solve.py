@@ -1,4 +1,4 @@
-"""Restore one tile of some samples that were calibrated alike. Nothing here reads a value from the device."""
+"""Restore one tile of some samples that were calibrated alike."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -59,6 +59,8 @@ class Method:
     """A learned factor on the noise that the prior is told of."""
     frame: Shape
     """The size of the whole image."""
+    may_wait: bool
+    """Whether a device may be read to skip work. Otherwise nothing here reads it."""
 
     def __call__(self, piece: Piece, numbers: Numbers, selections: Sequence[Selection]) -> Restored:
         settings, ndim = self.settings, self.settings.ndim
@@ -107,10 +109,11 @@ class Method:
             kept, missing = find_border((values == numbers.fill_value) & valid, ndim)
             valid = valid & ~missing
         if self.settings.defects and selection.seeks_defects:
-            filled = inpaint(values.detach(), valid, ndim, smooth=True)
+            filled = inpaint(values.detach(), valid, ndim, smooth=True, wait=self.may_wait)
             floor = torch.maximum(numbers.quantum, numbers.noise(selection).deviation_at(filled).detach())
             x = (filled - numbers.noise_level) / numbers.contrast
-            faulty, near_seam = find_defects(x, numbers.psf.detach(), floor / numbers.contrast)
+            floor = floor / numbers.contrast
+            faulty, near_seam = find_defects(x, numbers.psf.detach(), floor, self.may_wait)
             valid = valid & ~faulty
             kept = kept | near_seam & valid
         return values, valid, kept

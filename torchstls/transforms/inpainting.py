@@ -19,12 +19,15 @@ def fill_with_mean(x: Tensor, valid: Tensor, ndim: int) -> Tensor:
     return torch.where(valid, x, mean)
 
 
-def inpaint(x: Tensor, valid: Tensor | None, ndim: int, *, smooth: bool = False) -> Tensor:
+def inpaint(
+    x: Tensor, valid: Tensor | None, ndim: int, *, smooth: bool = False, wait: bool = False
+) -> Tensor:
     """With the mean of the nearest valid pixels, or if `smooth` on a thin plate through them.
 
     Measurements need the plate. To them a cruder fill looks like a wrong PSF, or like a defect.
+    With `wait`, a device is read to see whether there is any hole.
     """
-    if valid is None or known_true(valid):
+    if valid is None or known_true(valid, wait=wait):
         return x
     x = torch.where(valid, x, _push_pull(torch.where(valid, x, 0), valid.to(x.dtype).expand_as(x), ndim))
     if not smooth:

@@ -74,7 +74,7 @@ def choose(measured: Measured, network: nn.Module | None) -> Outcome:
         measured.found,
         network,
     )
-    if not known_true(psf == given):
+    if not known_true(psf == given, wait=True):
         fit = spectrum.fit(psf[:, None], fit, steps=4)
     contrast, error = spectrum.contrast(psf[:, None], fit)
     return Outcome(encoding, priors, prior, best.steps, psf, psf - best.psf, contrast, error, is_unexplained)

@@ -52,16 +52,19 @@ class Defects(NamedTuple):
     cover. No blurred scene explains them, so they are to stay as they are."""
 
 
-def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
-    """In (samples, channels, *space), under PSFs (samples, *size). No noise is below `floor`."""
+def find_defects(x: Tensor, psf: Tensor, floor: Tensor, wait: bool) -> Defects:
+    """In (samples, channels, *space), under PSFs (samples, *size). No noise is below `floor`.
+
+    Most images have none. With `wait`, a device is read so that the search can end early.
+    """
     ndim = psf.ndim - 1
-    faulty = _spikes(x, psf, floor)
+    faulty = _spikes(x, psf, floor, wait)
     near_seam = torch.zeros_like(faulty)
     if ndim == 1 or min(x.shape[-2:]) < _SHORTEST:
         return Defects(faulty, near_seam)
 
     # A faint line shows only in the mean along it, which is a signal under the PSF's projection.
-    if not known_true(~faulty):
+    if not known_true(~faulty, wait=wait):
         x = inpaint(x, ~faulty, ndim)
         faulty = (
             faulty
@@ -79,7 +82,7 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
         )
         both = torch.stack([profiles, profiles.diff(prepend=profiles[..., :1])], 2)
         projection = psf.transpose(across, -1).flatten(1, -2).sum(1)
-        votes = _spikes(both.flatten(1, 3), projection, floor).view(both.shape).sum(3)
+        votes = _spikes(both.flatten(1, 3), projection, floor, wait).view(both.shape).sum(3)
         if known_true(votes < _SEGMENTS - 1):
             continue
         lines, seams = (votes >= _SEGMENTS - 1).unbind(2)
@@ -92,7 +95,7 @@ def find_defects(x: Tensor, psf: Tensor, floor: Tensor) -> Defects:
     return Defects(faulty, near_seam)
 
 
-def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
+def _spikes(x: Tensor, psf: Tensor, floor: Tensor, wait: bool) -> Tensor:
     """Pixels that stand out from smooth neighbours by more than the PSF allows."""
     ndim = psf.ndim - 1
     prediction_error = PredictionError(psf, tuple(x.shape[2:]))
@@ -107,7 +110,7 @@ def _spikes(x: Tensor, psf: Tensor, floor: Tensor) -> Tensor:
     sharpness = {axis: _sharpness(psf, axis) for axis in space(min(ndim, 2)) if x.shape[axis] > 4}
 
     found = _stand_out(x, noise, sharpness, is_foreign)
-    if known_true(~found):
+    if known_true(~found, wait=wait):
         return found
     is_rife = found.mean(space(ndim), True, dtype=x.dtype) > _RIFE
     sharpness = {axis: most.clamp_max(_SHARPEST).where(is_rife, most) for axis, most in sharpness.items()}

@@ -130,7 +130,7 @@ def _jpeg_step(patches: Patches) -> Tensor:
     """(samples,), in the patches' unit; or 0 if the picture was no JPEG."""
     quantum = (patches.quantum / patches.unit).flatten(1).amin(1)
     is_8_bit = patches.x.flatten(1).abs().amax(1) < 256 * quantum
-    if patches.ndim != 2 or patches.x.shape[2] not in (1, 4) or known_true(~is_8_bit):
+    if patches.ndim != 2 or patches.x.shape[2] not in (1, 4) or known_true(~is_8_bit, wait=True):
         return torch.zeros_like(quantum)
     return jpeg_step(patches.x[:, :, patches.own], quantum.clamp_min(1e-6)) * quantum * is_8_bit
 

@@ -85,10 +85,11 @@ def cleaned(pixels: Pixels, statistics: Statistics, psf: Tensor, defects: bool) 
     has_few_defects = in_colour = torch.zeros_like(statistics.is_finite)
     if defects:
         floor = (quantum / unit[:, 0]).repeat(1, x.shape[1], *[1] * ndim)
-        faulty, near_seam = (part.view_as(valid) for part in find_defects(x.flatten(1, 2), psf, floor))
+        found = find_defects(x.flatten(1, 2), psf, floor, wait=True)
+        faulty, near_seam = (part.view_as(valid) for part in found)
         has_few_defects = (_share(faulty, x) < _MOST_DEFECTS) & (_share(near_seam, x) < _MOST_SEAMS)
         valid = valid & ~((faulty | near_seam) & has_few_defects.view(each))
-    x = inpaint(x, valid, ndim, smooth=True)
+    x = inpaint(x, valid, ndim, smooth=True, wait=True)
     if ndim == 2 and x.shape[2] == 3:
         in_colour = _are_colours(x)
 

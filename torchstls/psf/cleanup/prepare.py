@@ -90,7 +90,7 @@ def prepare(raw: Tensor, noise: Tensor | None, recenter: bool) -> Prepared:
             is_exact = (given == 0) | (is_exact & (level > 0))
             level = given * flux
         light, residual = found.light, level
-        if not known_true(is_exact):
+        if not known_true(is_exact, wait=True):
             even, residual = symmetrise(light, level * ~is_exact)
             denoised = significant(even, level, residual, trust_sum=found.background == 0)
             light = torch.where(is_exact, light, denoised)
@@ -131,7 +131,7 @@ def isolate(raw: Tensor, recenter: bool, trusted: Tensor | None = None) -> Isola
     estimated = (low >= 0) & (low < noise / 2)
 
     sky = pedestal(raw) * ~as_given
-    if known_true(is_exact):
+    if known_true(is_exact, wait=True):
         light = raw - sky
     else:
         sky = torch.where(is_exact, sky, background(raw, noise))
