@@ -19,7 +19,8 @@ FIXED = ("linear", "given", "learned", *BLIND)
 """Each choice needs one penalty that is zero, and `benchmarks.blind` fits the last ones."""
 STEPS = {
     "sparsity": 0.3,
-    "sparsity of encodings": 0.3,
+    "sparsity of light": 0.3,
+    "local overshoot": 0.02,
     "spectrum": 0.15,
     "skewness": 0.008,
     "size of points": 0.15,

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from torchstls._tensors import Shape, constant, space
 from torchstls.calibration.choose.penalties import PENALTIES
@@ -41,6 +42,12 @@ _TV_STEPS = 12
 """To compare PSFs. With 6, that choice gains 0.2 dB less, and with 16, 0.05 dB more."""
 SETTLED = 23
 """To compare encodings and priors. With 12, sRGB pictures gain 0.4 dB less."""
+_FLAT = 0.3
+"""Gradients of light below this share of the contrast count as flat. With the noise in its place, sRGB
+pictures gain 0.1 dB less."""
+_NEAR, _NO_OVERSHOOT = 6, 1e-3
+"""An overshoot is over the brightest data within so many pixels, and counts from this mean square. Over the
+brightest of all, sRGB pictures gain 0.1 dB less."""
 
 
 class Terms(NamedTuple):
@@ -51,9 +58,6 @@ class Terms(NamedTuple):
     """Zero under a prior for sources, whose image is as rough as its last step happens to leave it."""
     steps: Tensor
     """Of Richardson-Lucy, which stops at the step that predicts best."""
-
-    def chosen(self, index: Tensor) -> "Terms":
-        return Terms(*(chosen(term, index)[None] for term in self))
 
     @staticmethod
     def cat(pieces: Sequence["Terms"]) -> "Terms":
@@ -177,6 +181,23 @@ class CrossValidation:
         errors = trial.prediction() - self._luminance(self.values, trial.units.encoding)
         losses = errors.div_(self.deviation).square_().div_(_TAIL).add_(1).log_().mul_(self.held_out)
         return (losses.sum(space(self.ndim + 1)) + 1e-3).log().nan_to_num(math.inf, math.inf)
+
+    def ringing(self, trial: Trial) -> dict[str, Tensor]:
+        """The terms by which pictures are compared across encodings. The wrong one rings on one side of edges.
+
+        They look at the bright side, since on the dark one the sRGB curve magnifies any error.
+        """
+        image, axes = trial.image(), space(3)
+        srgb = Encoding(trial.units.encoding.white, is_srgb=True)
+        edges = slope(srgb.decoded(image) / (self.contrast * srgb.slope(self.noise.level)), 2)
+        data = self._luminance(self.values, trial.units.encoding)
+        brightest = functional.max_pool2d(data.flatten(0, -3), 2 * _NEAR + 1, 1, _NEAR).view_as(data)
+        overshoot = (image - brightest).relu_().div_(self.contrast).square_().mean(axes)
+        terms = {
+            "sparsity of light": edges.add_(_FLAT).log_().mean(axes),
+            "local overshoot": overshoot.add_(_NO_OVERSHOOT).log_(),
+        }
+        return {name: term.nan_to_num(0, 0, 0) for name, term in terms.items()}
 
     def _sparsity(self, trial: Trial) -> Tensor:
         edges = slope(trial.image() / self.contrast, self.ndim)

@@ -55,26 +55,22 @@ def select_encoding(
     skewness: Tensor,
 ) -> tuple[Encoding, Best, Tensor]:
     """Under the given PSF. The last result is the held-out error under no blur."""
-    flags = [torch.full_like(white, name == "srgb", dtype=torch.bool) for name in names]
+    is_srgb = torch.stack([torch.full_like(white, name == "srgb", dtype=torch.bool) for name in names])
     impulse = psf.new_ones(1, len(psf), *[1] * (psf.ndim - 1))
-    if validation.field is None:
-        psfs = torch.cat([resized(impulse, tuple(psf.shape[1:])), *[psf[None]] * len(names)])
-        terms = validation.terms(psfs, Encoding(white, torch.stack([flags[0], *flags])), steps=SETTLED)
-    else:
-        pairs = zip([impulse, *[psf[None]] * len(names)], [flags[0], *flags], strict=True)
-        terms = Terms.cat(
-            [validation.terms(one, Encoding(white, flag), steps=SETTLED) for one, flag in pairs]
-        )
-    against = torch.stack([-skewness.relu() * (name == "srgb") for name in names])  # Sources are measured.
-    evidence = {"sparsity of encodings": terms.sparsity[1:], "skewness": against}
-    best = best_of(names, terms.held_out[1:].where(is_allowed, torch.inf), evidence)
-    held_out, _, steps = terms.chosen(best + 1)
-    encoding = Encoding(white, chosen(torch.stack(flags), best))
-    return (
-        encoding,
-        Best(psf, held_out[0], steps[0], torch.zeros_like(best, dtype=torch.bool)),
-        terms.held_out[0],
-    )
+    batches = [(impulse, is_srgb[:1]), (psf.expand(len(names), *psf.shape), is_srgb)]
+    if validation.field is None:  # With no grid to take the PSF's place, all can be solved at once.
+        psfs = torch.cat([resized(impulse, tuple(psf.shape[1:])), batches[1][0]])
+        batches = [(psfs, torch.cat([is_srgb[:1], is_srgb]))]
+    trials = [validation.by_tv(psfs, Encoding(white, flags), SETTLED) for psfs, flags in batches]
+    no_blur, held_out = torch.cat([validation.held_out_error(trial) for trial in trials]).tensor_split([1])
+
+    evidence = {}
+    if len(names) > 1:
+        evidence = {name: term[-len(names) :] for name, term in validation.ringing(trials[-1]).items()}
+        evidence["skewness"] = -skewness.relu() * is_srgb.flatten(1)  # Sources are measured in linear light.
+    index = best_of(names, held_out.where(is_allowed, torch.inf), evidence)
+    best = Best(psf, chosen(held_out, index), torch.zeros_like(index), torch.zeros_like(is_allowed[0]))
+    return Encoding(white, chosen(is_srgb, index)), best, no_blur[0]
 
 
 def select_prior(
