@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchstls._tensors import Shape
-from torchstls.calibration.blind.contest import ENCODINGS, Candidate, Contest
+from torchstls.calibration.blind.contest import ENCODINGS, Candidate, Contest, width
 from torchstls.calibration.blind.trails import common_trail
 from torchstls.calibration.inputs import rows
 from torchstls.calibration.measure.noise import measure_noise
@@ -16,7 +16,7 @@ from torchstls.calibration.settings import Settings
 from torchstls.psf.geometry import Ellipse, centred, is_bell, likeness, thinned
 from torchstls.psf.moments import SPECK
 from torchstls.psf.smoothing import smooth
-from torchstls.psf.support import extent, resized
+from torchstls.psf.support import resized
 from torchstls.solvers.variational_em import blind
 from torchstls.solvers.variational_em.views import Views, mean
 from torchstls.transforms.encoding import Encoding
@@ -28,8 +28,6 @@ _SMALLEST_FRAME = 25
 no sample depends on the others."""
 _ROOM = 4
 """The taps by which a PSF may grow in a step."""
-_NEGLIGIBLE = 0.005
-"""The share of a PSF's light that may lie past each side of its width."""
 _ROUNDS = {"fast": 2, "normal": 4, "best": 12}
 """Of the network, on the PSF that the score chose."""
 _SHAKES = ("found", "trail")
@@ -56,7 +54,7 @@ def from_edges(
     trails = _trails(lights[ENCODINGS.index(settings.encodings[-1])], largest)
 
     winners: dict[int, Candidate] = {}
-    widths = _width(torch.cat([found, trails[None]]).amax(0))
+    widths = width(torch.cat([found, trails[None]]).amax(0))
     for samples, frame in _groups(widths, largest):
         index = rows(samples, white.device)
         candidates = resized(found[:, index], frame), resized(trails[index], frame)
@@ -68,7 +66,7 @@ def from_edges(
     is_shake = torch.tensor([kind in _SHAKES for kind in kinds], device=psf.device)
     rounds = _ROUNDS[settings.effort]
     may_move = torch.tensor([kind not in _EXACT for kind in kinds], device=psf.device)
-    for samples, frame in _groups((_width(psf) + _ROOM) * may_move, largest):
+    for samples, frame in _groups((width(psf) + _ROOM) * may_move, largest):
         index = rows(samples, psf.device)
         own = views.of(rows([k + ENCODINGS.index(encodings[k]) * len(psf) for k in samples], psf.device))
         refined, is_shake[index] = _refined(own, resized(psf[index], frame), is_shake[index], network, rounds)
@@ -80,7 +78,7 @@ def from_edges(
 def _searched(views: Views, largest: int) -> Tensor:
     sketches, level = blind.sketched(views, largest)
     found = sketches.new_empty(len(sketches), largest, largest)
-    for samples, frame in _groups((_width(sketches[:, 0]) + _ROOM) / blind.scale_of(level), largest):
+    for samples, frame in _groups((width(sketches[:, 0]) + _ROOM) / blind.scale_of(level), largest):
         index = rows(samples, found.device)
         detailed = blind.detailed(views.of(index), sketches[index], level, frame[0])
         found[index] = resized(detailed[:, 0], (largest, largest))
@@ -91,7 +89,7 @@ def _trails(views: Views, largest: int) -> Tensor:
     """PSFs from the trails of point lights, or zeros where there are none."""
     trails = resized(common_trail(views.values[:, 0], min(largest, _LONGEST_TRAIL)), (largest, largest))
     has_trail = trails.sum((1, 2)) > 0
-    for samples, frame in _groups((_width(trails) + _ROOM) * has_trail, largest):
+    for samples, frame in _groups((width(trails) + _ROOM) * has_trail, largest):
         index = rows(samples, trails.device)
         redrawn = blind.redrawn(views.of(index), resized(trails[index, None], frame))
         trails[index] = resized(redrawn[:, 0], (largest, largest))
@@ -112,16 +110,12 @@ def _refined(
     return torch.where(is_confirmed[:, None, None], psf, refined), is_shake
 
 
-def _width(psf: Tensor) -> Tensor:
-    return extent(psf, psf.new_full((), _NEGLIGIBLE)).amax(1)
-
-
 def _groups(widths: Tensor, largest: int) -> list[tuple[list[int], Shape]]:
     """The samples that share each frame, for PSFs of these widths. Those of width 0 are left out."""
     groups = defaultdict(list)
-    for sample, width in enumerate(widths.tolist()):
-        if width > 0:
-            steps = max(math.ceil(math.log(width / _SMALLEST_FRAME, 1.5)), 0)
+    for sample, taps in enumerate(widths.tolist()):
+        if taps > 0:
+            steps = max(math.ceil(math.log(taps / _SMALLEST_FRAME, 1.5)), 0)
             groups[min(int(_SMALLEST_FRAME * 1.5**steps) | 1, largest)].append(sample)
     return [(samples, (side, side)) for side, samples in groups.items()]
 
