@@ -88,7 +88,9 @@ class Contest:
         is_excluded = self._are("trail") & ~has_trail
         if len(encodings) > 1:
             is_excluded |= is_srgb & ~grey.may_be_srgb(white)
-        self.held_out = self.terms.pop("held out").clamp_min(-_MOST_CREDIT).masked_fill(is_excluded, torch.inf)
+        self.held_out = (
+            self.terms.pop("held out").clamp_min(-_MOST_CREDIT).masked_fill(is_excluded, torch.inf)
+        )
 
     def _are(self, name: str) -> Tensor:
         """(candidates, 1): whether each has this kind, or this encoding."""

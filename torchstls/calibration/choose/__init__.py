@@ -13,7 +13,7 @@ from torchstls.calibration.choose.score import CrossValidation
 from torchstls.calibration.diagnosis import planes_take_turns
 from torchstls.calibration.group import Measured
 from torchstls.calibration.outcome import Outcome
-from torchstls.calibration.priors import SOURCES
+from torchstls.calibration.priors import LUCY_STEPS, SOURCES
 from torchstls.psf.geometry import is_bell, is_regular, widths
 from torchstls.transforms.encoding import Encoding, usual_white
 
@@ -33,7 +33,7 @@ pixels left to judge by, it stays as it is."""
 
 def choose(measured: Measured, network: nn.Module | None) -> Outcome:
     group, given = measured.group, measured.psf
-    validation = _validation(measured, for_prior=False)
+    validation = _validation(measured)
 
     white = usual_white(measured.statistics.top).view(-1, *[1] * (measured.ndim + 1))
     encodings = measured.settings.encodings[: 2 if measured.is_large else 1]
@@ -49,8 +49,11 @@ def choose(measured: Measured, network: nn.Module | None) -> Outcome:
     uncertainty = _uncertainty(measured)
     for k, name in enumerate(priors):
         under_prior = uncertainty._replace(may_change=uncertainty.may_change & (prior == k))
+        if not under_prior.may_change.any():
+            continue
         may_redraw = measured.may_redraw and name not in SOURCES
-        best = select.select_psf(validation, best, encoding, name, spectrum, fit, under_prior, may_redraw)
+        own = _validation(measured, guarded=True) if name in SOURCES else validation
+        best = select.select_psf(own, best, encoding, name, spectrum, fit, under_prior, may_redraw)
 
     is_changed = (best.psf != given).flatten(1).any(1)
     if len(priors) > 1 and is_changed.any():  # A PSF that is too wide hides what the scene is made of.
@@ -89,15 +92,16 @@ def _allowed(measured: Measured, encodings: tuple[str, ...], white: Tensor) -> T
     return torch.stack([~(group.is_shake & group.is_srgb), srgb])
 
 
-def _validation(measured: Measured, for_prior: bool) -> CrossValidation:
+def _validation(measured: Measured, *, wide: bool = False, guarded: bool = False) -> CrossValidation:
     group, patches = measured.group, measured.patches
     least, frames = _WINDOW[measured.ndim]
     sides = [least] * measured.ndim
     if measured.ndim == 2:  # With the scene past it, a window for PSFs has a side that the FFT is fast for.
-        sides = [_FIELD if for_prior else least + 1 - k for k in measured.psf.shape[1:]]
+        sides = [_FIELD if wide else least + 1 - k for k in measured.psf.shape[1:]]
     side = tuple(max(n, int(frames * k)) for n, k in zip(sides, group.size, strict=True))
     boundary = measured.settings.boundary if patches.x.shape[3:] == group.batch.size else "unknown"
-    return CrossValidation(patches, measured.found, side, boundary, measured.field, measured.settings.effort)
+    most_steps = LUCY_STEPS[measured.settings.effort][measured.ndim - 1]
+    return CrossValidation(patches, measured.found, side, boundary, measured.field, most_steps, guarded)
 
 
 def _prior(measured: Measured, psf: Tensor, encoding: Encoding) -> tuple[tuple[str, ...], Tensor, Tensor]:
@@ -110,7 +114,7 @@ def _prior(measured: Measured, psf: Tensor, encoding: Encoding) -> tuple[tuple[s
         first = torch.zeros_like(may_be_sources, dtype=torch.long)
         return (usual,), first, first
     names = (usual, *(name for name, prior in SOURCES.items() if asked == "auto" and ndim in prior.axes))
-    validation = _validation(measured, for_prior=True)
+    validation = _validation(measured, wide=True, guarded=True)
     best, steps = select.select_prior(validation, psf, encoding, names, measured.skewness)
     return names, best * may_be_sources, steps
 

@@ -15,9 +15,10 @@ from torch.nn import functional
 
 from torchstls._tensors import Shape, constant, space
 from torchstls.calibration.choose.penalties import PENALTIES
+from torchstls.calibration.measure.defects import dilated
 from torchstls.calibration.measure.noise import Measurement
 from torchstls.calibration.measure.sample import Patches
-from torchstls.calibration.priors import LUCY_STEPS, SOURCES, total_variation
+from torchstls.calibration.priors import SOURCES, total_variation
 from torchstls.calibration.task import Task, Units
 from torchstls.noise.rescaled import Unwrapped
 from torchstls.operators.varying import Field
@@ -29,8 +30,10 @@ from torchstls.transforms.patches import busiest, window_of
 from torchstls.transforms.pyramid import box_filter
 
 _SHARE, _BLOCK = 0.12, 2
-"""The share that is held out, in blocks of this side. A single pixel's correlated noise could be predicted
-from its neighbours."""
+"""The share that is held out, in blocks of this side."""
+_GUARDED_SHARE = 0.2
+"""Richardson-Lucy can fit correlated noise, and so predict it. A guard hides the pixels round each block too,
+this share in all. That gains sources 0.7 dB, but would cost the choice of an encoding 0.2."""
 _TAIL = 4.0
 """An error counts as its square up to about two deviations, and then as its logarithm, so no star rules."""
 _RESOLUTION, _LEAST_NOISE = 0.02, 0.003
@@ -98,7 +101,10 @@ def best_of(kinds: Sequence[str], held_out: Tensor, terms: dict[str, Tensor]) ->
 
 
 class CrossValidation:
-    """On a window of at most this `side`, within the first patch. `boundary` and `field` are the patch's."""
+    """On a window of at most this `side`, within the first patch. `boundary` and `field` are the patch's.
+
+    If `guarded`, correlated noise cannot be predicted from the pixels that the solver sees.
+    """
 
     def __init__(
         self,
@@ -107,7 +113,8 @@ class CrossValidation:
         side: Shape,
         boundary: str,
         field: Field | None,
-        effort: str = "normal",
+        most_steps: int = 1,
+        guarded: bool = False,
     ) -> None:
         self.ndim = ndim = patches.ndim
         values, usable = patches.values()[:, 0], patches.usable[:, 0, :1]
@@ -118,12 +125,17 @@ class CrossValidation:
             values, usable = window_of(values, corner, side), window_of(usable, corner, side)
             field = field and field._replace(corner=field.corner + corner)
         folds = min(_ENOUGH // usable[0].numel() + 1, _MOST_FOLDS)
-        hidden = _pattern(values, (folds, *usable.shape[2:]))
+        shape = (folds, *usable.shape[2:])
+        pattern = _pattern(values, shape, 0).where(
+            ~found.is_correlated.view(-1, *[1] * len(shape)), _pattern(values, shape, int(guarded))
+        )
+        hidden, held_out = pattern
         self.boundary, self.field = boundary, field
-        self.most_steps = LUCY_STEPS[effort][ndim - 1]
+        self.most_steps = most_steps
         self.values = values.transpose(0, 1)[:, :, None]
-        self.with_gaps = inpaint(self.values.expand(-1, -1, *hidden.shape), ~hidden, ndim)
-        self.usable, self.held_out = usable.expand(-1, *hidden.shape), usable & hidden
+        self.with_gaps = inpaint(self.values.expand(-1, *hidden.shape), ~hidden, ndim)
+        self.usable, self.held_out = usable & (held_out | ~hidden), usable & held_out
+        self.count = self.held_out.flatten(1).sum(1).clamp_min(1)
         self.contrast = found.contrast[:, :1]
         noise = found.noise.map(lambda x: x[:, :1])
         self.noise = noise.plus_white(_LEAST_NOISE * self.contrast)
@@ -177,10 +189,10 @@ class CrossValidation:
         return values[0] if len(values) == 1 else encoding.encoded(encoding.decoded(values[:, None]).mean(0))
 
     def held_out_error(self, trial: Trial) -> Tensor:
-        """Its logarithm. It is in the image's own units, which are the same under each encoding."""
+        """The log of its mean. It is in the image's own units, which are the same under each encoding."""
         errors = trial.prediction() - self._luminance(self.values, trial.units.encoding)
         losses = errors.div_(self.deviation).square_().div_(_TAIL).add_(1).log_().mul_(self.held_out)
-        return (losses.sum(space(self.ndim + 1)) + 1e-3).log().nan_to_num(math.inf, math.inf)
+        return ((losses.sum(space(self.ndim + 1)) + 1e-3) / self.count).log().nan_to_num(math.inf, math.inf)
 
     def ringing(self, trial: Trial) -> dict[str, Tensor]:
         """The terms by which pictures are compared across encodings. The wrong one rings on one side of edges.
@@ -205,11 +217,16 @@ class CrossValidation:
 
 
 @constant
-def _pattern(like: Tensor, shape: Shape) -> Tensor:
-    """The same random blocks in every call, each within one plane."""
-    sides = [_BLOCK if axis >= max(len(shape) - 2, 1) else 1 for axis in range(len(shape))]
+def _pattern(like: Tensor, shape: Shape, guard: int) -> Tensor:
+    """(2, 1, *shape): the pixels to hide, and those of them to score, which lie `guard` pixels inside.
+
+    They are the same random blocks in every call, each within one plane.
+    """
+    sides = [_BLOCK + 2 * guard if axis >= max(len(shape) - 2, 1) else 1 for axis in range(len(shape))]
     counts = [math.ceil(n / k) for n, k in zip(shape, sides, strict=True)]
-    hidden = torch.rand(counts, generator=torch.Generator().manual_seed(0), device="cpu") < _SHARE
+    draws = torch.rand(counts, generator=torch.Generator().manual_seed(0), device="cpu")
+    hidden = draws < (_GUARDED_SHARE if guard else _SHARE)
     for axis, k in enumerate(sides):
         hidden = hidden.repeat_interleave(k, axis)
-    return extend(hidden, (0,) * len(shape), shape, "zero").to(like.device)
+    scored = ~dilated(~hidden, len(shape) - 1, guard)
+    return extend(torch.stack([hidden, scored])[:, None], (0,) * len(shape), shape, "zero").to(like.device)

@@ -99,8 +99,6 @@ def select_psf(
     """Under one prior, for the samples whose PSF may change. `fit` is the spectrum's under `best.psf`."""
     is_open = uncertainty.may_change
     for _ in range(_MOST_ROUNDS):
-        if not is_open.any():
-            break
         kinds, psfs, is_wanted = propose(best.psf, uncertainty.is_bell, spectrum, fit, may_redraw)
         if prior in SOURCES:  # Broad lines fit a wider PSF as narrow ones, which can cost 15 dB.
             is_wanted[_GIVEN + 1 : len(LADDER)] &= uncertainty.has_points
@@ -125,6 +123,8 @@ def select_psf(
         steps = chosen(terms.steps, index.masked_fill(index == _SOFT, _GIVEN))
         best = Best(psf, held_out, steps, index > len(LADDER)).where(is_open, best)
         fit, is_open = fits.chosen(index), is_open & (index == 0)
+        if not is_open.any():
+            break
     return best
 
 
