@@ -18,8 +18,8 @@ from torchstls.calibration.choose.penalties import PENALTIES
 from torchstls.calibration.measure import gain, noise, statistics
 
 
-def without(*names, value=1e3):
-    return mock.patch.dict(PENALTIES, dict.fromkeys(names, value))
+def without(*names):
+    return mock.patch.dict(PENALTIES, dict.fromkeys(names, 1e3))
 
 
 PARTS = {

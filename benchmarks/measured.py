@@ -16,6 +16,7 @@ from skimage.registration import phase_cross_correlation
 
 import torchstls as ts
 from benchmarks import quality
+from torchstls.transforms.colour import luminance
 
 
 def titan(folder):
@@ -61,7 +62,7 @@ def koehler(folder):
 
 
 def _grey(pixels):
-    return np.average(pixels.clip(0, 255) / 255, 0, (0.299, 0.587, 0.114))
+    return luminance(torch.tensor(pixels.clip(0, 255) / 255), 2)[0].numpy()
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ STEPS = {
     "sparsity": 0.3,
     "sparsity of light": 0.3,
     "local overshoot": 0.02,
+    "sources in srgb": 0.1,
     "spectrum": 0.15,
     "skewness": 0.008,
     "size of points": 0.15,

@@ -7,6 +7,7 @@ from scipy import ndimage, signal
 import torchstls as ts
 from benchmarks.draws import shakes
 from tests.restoration.scenes import hook, observe, photograph, psnr
+from torchstls.calibration.blind import photographs
 from torchstls.calibration.blind.trails import common_trail
 from torchstls.psf.geometry import thinned
 from torchstls.psf.support import resized
@@ -129,3 +130,14 @@ def test_a_long_shake_at_night_is_found():
     case = shakes.draw(928, side=224)
     assert case.factors["scene"] == "night"
     assert likeness(ts.correct_psf(case.data), torch.tensor(case.true_psf)) > 0.75
+
+
+def test_a_true_long_psf_wins_though_only_one_search_found_it(monkeypatch):
+    psfs = shakes._psfs
+    monkeypatch.setattr(shakes, "_psfs", lambda rng, _: psfs(rng, 64))
+    case = shakes.draw(10, side=320)
+    true = torch.tensor(case.true_psf)
+    found = torch.stack([resized(psf, (81, 81)) for psf in (true, torch.ones(1, 1))])
+    monkeypatch.setattr(photographs, "_searched", lambda *_: found)
+    monkeypatch.setattr(photographs, "_refined", lambda views, psf, is_free, *_: (psf, is_free))
+    assert likeness(ts.correct_psf(case.data), true) > 0.99

@@ -10,6 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 import torchstls as ts
+from benchmarks.draws import draw
 from tests.restoration.scenes import hook, observe, photograph, psnr
 from torchstls.calibration.measure.jpeg import jpeg_step
 
@@ -130,3 +131,18 @@ def test_interleaved_channels_are_named():
     planes = ndimage.gaussian_filter(np.random.default_rng(0).random((6, 2, 32, 32)), (1, 0, 1, 1))
     with pytest.warns(UserWarning, match="interleaved"):
         ts.restore(planes.reshape(12, 32, 32), ts.psf.gaussian((1.0, 1.0, 1.0)), ndim=3)
+
+
+def test_a_texture_that_is_taken_for_noise_draws_a_warning():
+    case = draw(1769)
+    assert (case.factors["scene"], case.factors["blur"]) == ("texture", "mild")
+    with pytest.warns(UserWarning, match="fine texture"):
+        ts.restore(case.data, case.psf, effort="fast")
+    assert case.gain(ts.restore(case.data, case.true_psf, noise=0.01, effort="fast").image) > 0
+
+
+@pytest.mark.parametrize("seed", [62191, 62213, 70115])
+def test_sources_do_not_fit_correlated_noise(seed):
+    case = draw(seed)
+    assert case.factors["noise"] == "smoothed"
+    assert case.gain(ts.restore(case.data, case.psf, ndim=case.psf.ndim).image) > 2

@@ -125,3 +125,14 @@ def test_three_stages_cost_at_most_60000_multiply_adds_a_grey_pixel():
     with FlopCounterMode(display=False) as counter:
         network(b, ts.PeriodicBlur(hook().to("meta")))
     assert counter.get_total_flops() / 2 <= 60000 * b.numel()
+
+
+@pytest.mark.parametrize("name", ["camera", "chelsea"])
+def test_an_ensemble_beats_the_plain_network_on_a_frame_of_any_shape(name):
+    blurred, sharp = observe(photograph(name, 110)[..., :91], hook(), 0.02)
+    with torch.no_grad():
+        plain, ensembled = (
+            ts.DeblurNet(stages=3, ensemble=flag)(blurred, ts.ValidBlur(hook())).image[..., 6:-6, 6:-6]
+            for flag in (False, True)
+        )
+    assert psnr(ensembled, sharp) > psnr(plain, sharp) + 0.02

@@ -27,6 +27,9 @@ _SEARCH_ERROR = 0.15
 """Likewise, as a share of the norm of a shake that was found from the image. It gains 0.06 dB."""
 _JPEG_RINGING = 0.5
 """The clipped pixels of a JPEG scatter below the top by about this many of its steps."""
+_TEXTURE = 0.3
+"""Correlated noise with more of an image's variance than this may be a texture. On random draws, true noise
+had up to 0.24, and the textures that lost 4 to 9 dB to that mistake had 0.37 or more."""
 
 
 class Outcome(NamedTuple):
@@ -61,6 +64,7 @@ def recorded(measured: Measured, outcome: Outcome) -> tuple[Numbers, list[Select
         "has_grown": has_grown,
         "is_unexplained": outcome.is_unexplained,
         "is_trusted": group.is_trusted,
+        "may_be_texture": _may_be_texture(measured),
     }
     flags = {
         "in_colour": measured.patches.in_colour,
@@ -76,6 +80,12 @@ def recorded(measured: Measured, outcome: Outcome) -> tuple[Numbers, list[Select
     for k, values in enumerate(table):
         row = dict(zip(columns | flags, values, strict=True))
         prior = outcome.priors[row["prior"]]
+        if row["may_be_texture"] and prior == "learned" and not row["is_unexplained"]:
+            notices.warn(
+                "much of the image looks like correlated noise, and is smoothed away; "
+                "if that is a fine texture, state the noise",
+                group.samples[k],
+            )
         selection = Selection(
             prior=_warned(measured, k, prior, row["is_trusted"]) if row["is_unexplained"] else prior,
             encoding="srgb" if row["is_srgb"] else "linear",
@@ -131,6 +141,15 @@ def _hidden_error(measured: Measured, outcome: Outcome) -> Tensor:
         return moved + measured.group.is_shake * _SEARCH_ERROR * outcome.psf.flatten(1).norm(dim=1)
     steps = torch.cat([measured.field.grid.diff(dim=axis).flatten(1, 2) for axis in (1, 2)], 1)
     return _BETWEEN_CELLS * steps.square().sum((2, 3)).mean(1).nan_to_num(0).sqrt()
+
+
+def _may_be_texture(measured: Measured) -> Tensor:
+    """An even texture under a mild blur has the statistics of correlated noise."""
+    patches, found = measured.patches, measured.found
+    assert found.noise.spectrum is not None
+    in_noise = (found.noise.spectrum * (found.noise.sigma / patches.unit).square())[:, 0].flatten(1).mean(1)
+    in_all = patches.x[:, :, 0].flatten(1).square().mean(1)
+    return found.is_correlated & (in_noise > _TEXTURE * in_all) & (measured.settings.noise is None)
 
 
 def _warned(measured: Measured, k: int, prior: str, is_trusted: bool) -> str:

@@ -1,6 +1,7 @@
 """The priors of `restore`. Each calls a public solver on a `Task`, and `PRIORS` lists them by name."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,11 +13,14 @@ from torchstls.calibration.task import Task
 from torchstls.noise import Gaussian
 from torchstls.regularizers.norms import TV
 from torchstls.solvers.admm import ADMM, TV_PENALTY, tv_weight
+from torchstls.solvers.deblur_net import DeblurNet
 from torchstls.solvers.highlights import Highlights
 from torchstls.solvers.richardson_lucy import RichardsonLucy
 from torchstls.solvers.solution import Solution
 
 STAGES = {"fast": 1, "normal": 3, "best": 8}
+_ENSEMBLE_STAGES = 4
+"""Our network gains 0.07 dB more from an ensemble of so many stages than from eight plain ones."""
 TV_STEPS = {"fast": 20, "normal": 60, "best": 120}
 LUCY_STEPS = {"fast": (160, 48, 32), "normal": (480, 144, 96), "best": (960, 288, 192)}
 """At most, for one to three axes. A step costs more with each, and the last steps gain little."""
@@ -90,14 +94,18 @@ class Learned(Prior):
     """By a `DeblurNet`, which takes three channels with a palette as colours; or by a user's denoiser."""
 
     def solve(self, task: Task, means: Means) -> Tensor:
-        assert means.network is not None
-        stages = STAGES[means.effort]
+        network, stages = means.network, STAGES[means.effort]
+        if network is None:
+            raise ValueError("the calibration was made with a denoiser of your own; pass it as prior= again")
         if task.ndim != 2:
-            return _plug_and_play(task, means.network, 2 * stages)
+            return _plug_and_play(task, network, 2 * stages)
+        if isinstance(network, DeblurNet) and means.effort == "best":
+            network, stages = copy(network), _ENSEMBLE_STAGES
+            network.ensemble = True
         typical = task.sigma.square().mean(-3, keepdim=True).sqrt() if task.noise.core.independent else None
         options = {"bounds": task.bounds, "stages": stages, "palette": task.palette}
         noise = task.noise.wrapped()
-        return means.network(
+        return network(
             task.data, task.blur, noise=noise, mask=~task.valid, contrast=1.0, deviation=typical, **options
         ).image
 

@@ -161,8 +161,7 @@ class _Lengths(Shrinkage):
     def factor(self, s: Tensor, counted: Tensor | None, step: Tensor) -> tuple[Tensor, Tensor]:
         """The reflection's factor min(2·step/|s| - 1, 1) on each pixel's responses, and 1/|s|."""
         inverse = self.inverse_length(s if counted is None else s * counted)
-        factor = inverse * step
-        factor = torch.add(number(s, -1.0), factor, alpha=2, out=spare(factor))
+        factor = torch.addcmul(number(s, -1.0), inverse, step, value=2)
         return torch.clamp_max(factor, 1, out=spare(factor)), inverse
 
     def inverse_length(self, z: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class PlugAndPlay(StagedSolver):
         for progress in torch.linspace(0, 1, _STEPS_PER_STAGE * count, device="cpu").tolist():
             sigma = final_level.clamp_min(_FIRST_LEVEL) ** (1 - progress) * final_level**progress
             penalty = _LAMBDA * (final_level / sigma).square() * stages.spectrum
-            step = stages.wiener_step(stages.negative_gradient(x), penalty)
+            step = stages.wiener_step(stages.negative_gradient(stages.predict(x)), penalty)
             x = x + stages.in_channels(stages.plan.fourier.inverse(step))
             noisy = (x * stages.gain - low) / span
             inputs = (in_precision_of(self.denoiser, part.float()) for part in (noisy, sigma.flatten()))

@@ -6,9 +6,18 @@ from torch import Tensor
 from torchstls._tensors import constant, root, tiny
 from torchstls.transforms.pyramid import downsample
 
+_LUMINANCE = (0.299, 0.587, 0.114)
+"""From ITU-R BT.601, which JPEG follows."""
 _BLOCK = 4
 _GREYEST = 0.02
 """No colour is taken to have less than this share of the contrast, which noise would hide."""
+
+
+def luminance(x: Tensor, ndim: int) -> Tensor:
+    """One channel for (..., channels, *space): a JPEG's own for an RGB picture, or else their mean."""
+    if ndim != 2 or x.shape[-3] != 3:
+        return x.mean(-ndim - 1, True)
+    return (x * x.new_tensor(_LUMINANCE)[:, None, None]).sum(-3, True)
 
 
 @constant

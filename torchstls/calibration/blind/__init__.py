@@ -10,7 +10,6 @@ from torchstls._tensors import Shape
 from torchstls.calibration.blind.photographs import from_edges
 from torchstls.calibration.choose.select import POINTS
 from torchstls.calibration.inputs import Batch, Pixels, rows
-from torchstls.calibration.measure.jpeg import luminance
 from torchstls.calibration.measure.patches import patches
 from torchstls.calibration.measure.sample import Patches, cleaned
 from torchstls.calibration.measure.statistics import Statistics
@@ -18,6 +17,7 @@ from torchstls.calibration.settings import Settings
 from torchstls.psf.extraction import of_field
 from torchstls.psf.models import gaussian
 from torchstls.psf.support import resized
+from torchstls.transforms.colour import luminance
 from torchstls.transforms.encoding import usual_white
 
 _LARGEST = 201
@@ -108,7 +108,9 @@ def _grey(pixels: Pixels, statistics: Statistics, finest: Tensor, defects: bool)
         fill_value=statistics.fill_value[:, :1],
         saturation=torch.full_like(statistics.saturation[:, :1], torch.inf),
     )
-    grey = cleaned(Pixels(luminance(values), valid.all(2, True), None), unclipped, finest, defects)
+    grey = cleaned(
+        Pixels(luminance(values, values.ndim - 3), valid.all(2, True), None), unclipped, finest, defects
+    )
     return grey._replace(usable=grey.usable & ~is_clipped)
 
 

@@ -32,9 +32,9 @@ _LEAST_NOISE = 0.04
 _MOST_CREDIT = 1.3
 """No candidate's log error counts as more than this below that of no blur. A long blur along the bars of a
 code predicts them well, and is not true. This gains 0.08 dB."""
-_LONG, _BINNED = 37, 28
-"""A PSF that is wider than the first is scored on binned pixels, where its frame has about the second. That
-gains 0.4 dB on long shakes."""
+_LARGE_FRAME, _LONG, _BINNED = 57, 37, 28
+"""In a frame larger than the first, a PSF that is wider than the second is scored on binned pixels, where the
+frame has about the third. That gains 0.3 dB on long shakes, and in smaller frames nothing."""
 _NEGLIGIBLE = 0.005
 """The share of a PSF's light that may lie past each side of its width."""
 _PLANE = (-2, -1)
@@ -58,7 +58,7 @@ class Contest:
         self, grey: Patches, found: Tensor, trail: Tensor, white: Tensor, encodings: tuple[str, ...]
     ) -> None:
         frame = tuple(found.shape[2:])
-        short = (min(frame[0], _LONG),) * 2
+        short = (_LONG, _LONG) if frame[0] > _LARGE_FRAME else frame
         measurement = measure_noise(grey, found[0], frame)
         shapes = {"mild": gaussian(torch.full_like(white.flatten(), _MILD), short)}
         shapes |= simple_shapes(measurement.spectrum, measurement.fit, short[0])
@@ -75,10 +75,10 @@ class Contest:
         self.psfs = torch.stack([candidate.psf for candidate in self.candidates])
 
         is_srgb = self._are("srgb")
-        is_long = width(self.psfs) > _LONG
+        is_long = width(self.psfs) > short[0]
         short_psfs = resized(self.psfs.where(~is_long[..., None, None], point), short)
         self.terms = _terms(grey, measurement, normalised(short_psfs, 2), white, is_srgb)
-        if frame[0] > _LONG:
+        if short != frame:
             rows = [k for k, kind in enumerate(self.kinds) if kind not in shapes]
             coarse = _coarse_terms(grey, self.psfs[rows], white, is_srgb[rows])
             for name, term in self.terms.items():
@@ -110,8 +110,8 @@ def width(psfs: Tensor) -> Tensor:
 
 
 def _coarse_terms(grey: Patches, psfs: Tensor, white: Tensor, is_srgb: Tensor) -> dict[str, Tensor]:
-    """`_terms` on binned pixels. At full size a few steps leave the rings of a long PSF, even of the true one."""
-    factor = max(round(psfs.shape[-1] / _BINNED), 2)
+    """`_terms` on binned pixels. At full size, a few steps leave rings even under the true PSF."""
+    factor = round(psfs.shape[-1] / _BINNED)
     binned = grey._replace(
         x=downsample(grey.x, factor, 2),
         usable=downsample((~grey.usable).to(grey.x), factor, 2) == 0,
@@ -154,14 +154,14 @@ def _winding(psfs: Tensor) -> Tensor:
 def _image_terms(validation: CrossValidation, trial: Trial) -> dict[str, Tensor]:
     """What each candidate's image says of it, as (candidates, samples). Each log has a floor."""
     values, data = validation.values[0], trial.task.data
-    light, image = trial.task.in_frame(trial.x), trial.image()
+    light, image = trial.task.in_frame(trial.x), trial.image
     is_srgb = torch.as_tensor(trial.units.encoding.is_srgb, device=image.device)
     image = torch.where(is_srgb, image.relu(), image)  # Negative light has terms of its own here.
     spread = root(data.var(_PLANE, keepdim=True))
     below = (data.amin(_PLANE, True) - light).relu() / spread
     above = (light - data.amax(_PLANE, True)).relu() / spread
     typical_slope = slope(box_filter(values, 2), 2).mean(_PLANE, keepdim=True)
-    residual = (trial.prediction() - values) / validation.deviation * trial.task.valid
+    residual = (trial.prediction - values) / validation.deviation * trial.task.valid
     change = (image - values).abs() / root(values.var(_PLANE, keepdim=True))
     terms = {
         "blind sparsity": _mean((slope(image, 2) + 0.3 * typical_slope).log()),

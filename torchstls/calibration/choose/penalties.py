@@ -3,7 +3,7 @@
 PENALTIES = {
     # For being a candidate of this kind. An encoding:
     "linear": 0.0,
-    "srgb": 0.08,
+    "srgb": 0.07,
     # A PSF:
     "given": 0.0,
     "narrower": 0.1,
@@ -23,6 +23,7 @@ PENALTIES = {
     "sparsity": 1.0,  # The mean log gradient of the scene.
     "sparsity of light": 1.2,  # The same after decoding sRGB, to compare encodings.
     "local overshoot": 0.06,  # Likewise: the log of how far the scene rises above the data near it.
+    "sources in srgb": 0.2,  # The skewness of the image's detail. Sources are measured in linear light.
     "spectrum": 0.3,  # The log misfit of the image's spectrum.
     "skewness": -0.03,  # That of the image's detail, toward the side on which the prior has its sources.
     "size of points": -0.33,  # The log of the PSF's size, if the image is made of points.

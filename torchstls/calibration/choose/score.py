@@ -7,6 +7,8 @@ All candidates are solved as one batch, along a first axis, on the most detailed
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -67,17 +69,20 @@ class Terms(NamedTuple):
         return Terms(*map(torch.cat, zip(*pieces, strict=True)))
 
 
-class Trial(NamedTuple):
+@dataclass(frozen=True)
+class Trial:
     """The solver's images `x` under all candidates."""
 
     task: Task
     units: Units
     x: Tensor
 
+    @cached_property
     def image(self) -> Tensor:
         """In the image's units. The sRGB curve magnifies negative light, which then counts against it."""
         return self.units.of_image(self.task.in_frame(self.x))
 
+    @cached_property
     def prediction(self) -> Tensor:
         return self.units.of_image(self.task.plan.apply(self.x))
 
@@ -165,7 +170,7 @@ class CrossValidation:
         if is_light is not None:
             background = box_filter(trial.task.data, self.ndim).amin(space(self.ndim), keepdim=True)
             least = background.where(is_light.view(-1, *[1] * (self.ndim + 1)), -math.inf)
-            trial = trial._replace(x=trial.x.clamp_min(least))
+            trial = replace(trial, x=trial.x.clamp_min(least))
         held_out = self.held_out_error(trial)
         return Terms(held_out, self._sparsity(trial), torch.zeros_like(held_out, dtype=torch.long))
 
@@ -190,16 +195,16 @@ class CrossValidation:
 
     def held_out_error(self, trial: Trial) -> Tensor:
         """The log of its mean. It is in the image's own units, which are the same under each encoding."""
-        errors = trial.prediction() - self._luminance(self.values, trial.units.encoding)
+        errors = trial.prediction - self._luminance(self.values, trial.units.encoding)
         losses = errors.div_(self.deviation).square_().div_(_TAIL).add_(1).log_().mul_(self.held_out)
         return ((losses.sum(space(self.ndim + 1)) + 1e-3) / self.count).log().nan_to_num(math.inf, math.inf)
 
     def ringing(self, trial: Trial) -> dict[str, Tensor]:
-        """The terms by which pictures are compared across encodings. The wrong one rings on one side of edges.
+        """The terms that compare encodings. The wrong encoding rings on one side of each edge.
 
-        They look at the bright side, since on the dark one the sRGB curve magnifies any error.
+        Both look at the bright side, since on the dark one the sRGB curve magnifies any error.
         """
-        image, axes = trial.image(), space(3)
+        image, axes = trial.image, space(3)
         srgb = Encoding(trial.units.encoding.white, is_srgb=True)
         edges = slope(srgb.decoded(image) / (self.contrast * srgb.slope(self.noise.level)), 2)
         data = self._luminance(self.values, trial.units.encoding)
@@ -212,7 +217,7 @@ class CrossValidation:
         return {name: term.nan_to_num(0, 0, 0) for name, term in terms.items()}
 
     def _sparsity(self, trial: Trial) -> Tensor:
-        edges = slope(trial.image() / self.contrast, self.ndim)
+        edges = slope(trial.image / self.contrast, self.ndim)
         return edges.add_(trial.task.sigma).log_().mean(space(self.ndim + 1)).nan_to_num(0, 0, 0)
 
 

@@ -67,7 +67,7 @@ def select_encoding(
     evidence = {}
     if len(names) > 1:
         evidence = {name: term[-len(names) :] for name, term in validation.ringing(trials[-1]).items()}
-        evidence["skewness"] = -skewness.relu() * is_srgb.flatten(1)  # Sources are measured in linear light.
+        evidence["sources in srgb"] = skewness.relu() * is_srgb.flatten(1)
     index = best_of(names, held_out.where(is_allowed, torch.inf), evidence)
     best = Best(psf, chosen(held_out, index), torch.zeros_like(index), torch.zeros_like(is_allowed[0]))
     return Encoding(white, chosen(is_srgb, index)), best, no_blur[0]

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchstls.transforms.colour import luminance
 from torchstls.transforms.patches import window_of
 
-_LUMINANCE = (0.299, 0.587, 0.114)
 _COARSEST = 64
 """The greatest step that is tried, which is that of a quality of about 10."""
 _CERTAIN = 7.0
@@ -22,16 +22,9 @@ def jpeg_step(x: Tensor, unit: Tensor) -> Tensor:
     """
     if min(x.shape[-2:]) < 40:
         return x.new_zeros(len(x))
-    y = luminance(x[:, :2])[:, :, 0] / unit.view(-1, 1, 1, 1)
+    y = luminance(x[:, :2], 2)[:, :, 0] / unit.view(-1, 1, 1, 1)
     seams = torch.stack([_seam(y, axis) for axis in (-2, -1)], 1)
     return torch.maximum(_step(y, torch.zeros_like(seams)), _step(y, seams))
-
-
-def luminance(x: Tensor) -> Tensor:
-    """One channel for patches (samples, patches, channels, *space): a JPEG's own, or else their mean."""
-    if x.shape[2:-2] != (3,):
-        return x.mean(2, True)
-    return (x * x.new_tensor(_LUMINANCE)[:, None, None]).sum(2, True)
 
 
 def _seam(x: Tensor, axis: int) -> Tensor:

@@ -35,6 +35,8 @@ class DeblurNet(StagedSolver):
         stages: From 1 to 8. The time is about in proportion.
         bounds, fused: As in `ADMM`.
         widths: The channels at each level of a network that is not pretrained.
+        ensemble: Average the network over four turns of its input. That takes four times as long, and gains
+            about 0.1 dB, which more than four stages do not.
 
     >>> sharp, blur = torch.rand(3, 8, 8).kron(torch.ones(6, 6)), ts.ReflexiveBlur(ts.psf.disk(2.5))
     >>> noise = ts.noise.Gaussian(0.01)
@@ -42,6 +44,8 @@ class DeblurNet(StagedSolver):
     >>> bool((DeblurNet()(b, blur, noise=noise).image - sharp).norm() < (b - sharp).norm() / 2)
     True
     """
+
+    ensemble = False  # For a pickle of release 0.2.
 
     def __init__(
         self,
@@ -51,8 +55,10 @@ class DeblurNet(StagedSolver):
         bounds: Bounds | None = None,
         fused: bool = False,
         widths: tuple[int, ...] = WIDTHS,
+        ensemble: bool = False,
     ) -> None:
         super().__init__(stages, bounds, fused)
+        self.ensemble = ensemble
         if pretrained is False:
             self.denoiser = Denoiser([check_count("a width", width) for width in widths])
         else:
@@ -77,7 +83,7 @@ class DeblurNet(StagedSolver):
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def _run(self, stages: Stages, count: int) -> Tensor:
-        return stages.run(self.denoiser, count, self.fused)
+        return stages.run(self.denoiser, count, self.fused, self.ensemble)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ how much of the first, and of the detail that the second adds, is noise. Its inp
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from torchstls.solvers.admm import TV_PENALTY, image_steps, tv_weight
 from torchstls.solvers.core.fidelity import fidelity
 from torchstls.solvers.core.problem import Problem
 from torchstls.solvers.deblur_net.denoiser import Denoiser
+from torchstls.solvers.deblur_net.ensemble import ensembled
 from torchstls.solvers.deblur_net.profile import NoiseProfile
 from torchstls.transforms.colour import mix, opponent, principal_colours
 from torchstls.transforms.inpainting import inpaint
@@ -106,7 +108,7 @@ class Stages:
             steps = 2 * (steps if frame.has_margin else steps - _START_STEPS)
         return frame.pad(image_steps(start, TV_PENALTY * weight * self.gain / self.unit, steps))
 
-    def _predict(self, x: Tensor) -> Tensor:
+    def predict(self, x: Tensor) -> Tensor:
         return self.plan.frame.output(self.plan.apply_from_spectrum(self.plan.fourier.forward(x)))
 
     def feasible(self, x: Tensor) -> Tensor:
@@ -142,9 +144,9 @@ class Stages:
         of_stages = [1 / count, 1 / count.flip(0), (count > stages).to(level)]
         return torch.cat(torch.broadcast_tensors(*of_images, *of_stages), -1).flatten(2)
 
-    def negative_gradient(self, x: Tensor) -> Tensor:
-        """The spectrum of Aᵀ(b - Ax) in opponent colours."""
-        residual = mix(self.axes.mT, self.fidelity.gradient(self._predict(x)).neg_())
+    def negative_gradient(self, prediction: Tensor) -> Tensor:
+        """The spectrum of Aᵀ(b - Ax) in opponent colours, from the `prediction` Ax."""
+        residual = mix(self.axes.mT, self.fidelity.gradient(prediction).neg_())
         return self.plan.adjoint_to_spectrum(residual)
 
     def wiener_step(self, negative_gradient: Tensor, penalty: Tensor) -> Tensor:
@@ -180,19 +182,21 @@ class Stages:
         smoothing = (self.plan.fourier.forward(image[:, 1:]) + step[:, 1:]) * chroma_filter
         return torch.cat([step[:, :1], step[:, 1:] + smoothing], 1), torch.cat([detail, smoothing], 1)
 
-    def run(self, network: Denoiser, stages: int, fused: bool) -> Tensor:
+    def run(self, network: Denoiser, stages: int, fused: bool, ensemble: bool) -> Tensor:
         """The stages, and then one more Wiener step."""
         fourier = self.plan.fourier
         x = self.start(stages, fused)
-        scale, context = (part.to(network.law) for part in self._context(self._predict(x), network.stride))
+        prediction = self.predict(x)
+        scale, context = (part.to(network.law) for part in self._context(prediction, network.stride))
         # The network's penalties are for white noise within the range that it was trained on.
         noise_factor = self.spectrum * (self.level / self.level.clamp(*_TRAINED_NOISE)) ** 2
         chroma_filter = self._chroma_filter() if self.colours == 3 else None
+        denoise = partial(ensembled, network) if ensemble else network
         memory = None
         for stage, settings in enumerate(self._settings(stages).to(network.law)):
             *weights, image_unit, step_unit = network.schedule(settings).to(x)
             penalty = self._penalty(weights) * noise_factor
-            descent = self.negative_gradient(x)
+            descent = self.negative_gradient(self.predict(x) if stage else prediction)
             image = mix(self.axes.mT, x)
             step, detail = self._steps(image, descent, penalty, chroma_filter)
             step = fourier.inverse(step)
@@ -202,7 +206,7 @@ class Stages:
                 maps = [(image + step) / image_unit, step / step_unit, detail / step_unit]
                 stacked = torch.stack(maps, 2).flatten(1, 2).to(network.law)
                 with autocast_to(self.autocast, x):
-                    *outputs, memory = network(stacked, scale, context, settings, memory)
+                    *outputs, memory = denoise(stacked, scale, context, settings, memory)
                 height, width = x.shape[-2:]
                 change, step_gain, detail_gain = (part[..., :height, :width].to(x) for part in outputs)
                 step = step.addcmul(step, step_gain).addcmul(detail, detail_gain).addcmul(change, step_unit)
