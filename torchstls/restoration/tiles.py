@@ -50,7 +50,8 @@ Tile = tuple[Span, ...]
 def margin_for(size: Shape) -> Shape:
     """How far along each axis a tile must overlap its neighbours to leave no seam, for a PSF of `size`.
 
-    The last check looks 40 pixels each way. A stack's PSF is mostly faint wings, and a margin costs it the most.
+    The last check looks 40 pixels each way.
+    A stack's PSF is mostly faint wings, and a margin costs it the most.
     """
     return tuple(max(48, k + 32, 3 * k // 2) if len(size) < 3 else k // 2 + 8 for k in size)
 
