@@ -59,7 +59,7 @@ def main(first, count, photos):
         )
         return case, gain_of(case)
 
-    print("| part | cases | worth, dB | most |\n|---|---|---|---|")
+    print("| part | cases | mean, dB | largest, dB |\n|---|---|---|---|")
     for name, (values, switch) in PARTS.items():
         is_too_wide = values == ["too wide"]  # By 2.5 times, which no draw is.
         seeds = (
