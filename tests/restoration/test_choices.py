@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torchstls as ts
 from benchmarks import fields
+from benchmarks.draws import draw
 from tests.restoration.scenes import hook, observe, photograph, psnr
 from torchstls.calibration.choose.penalties import PENALTIES
 from torchstls.calibration.priors import PRIORS
@@ -185,3 +186,9 @@ def test_an_exact_line_shape_is_not_widened_to_fit_broad_lines():
 def test_each_prior_can_be_asked_for_and_has_a_penalty():
     assert {name.split()[-1] for name in PRIORS} == set(get_args(Prior)) - {"auto"}
     assert set(PRIORS) < set(PENALTIES)
+
+
+def test_cells_do_not_widen_an_exact_psf():
+    case = draw(80067)
+    assert (case.factors["scene"], case.factors["psf"]) == ("cells", "exact")
+    assert ts.correct_psf(case.data, case.psf).max() > 0.95 * case.psf.max()

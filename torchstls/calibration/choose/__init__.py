@@ -131,5 +131,6 @@ def _uncertainty(measured: Measured) -> select.Uncertainty:
     may_change &= measured.patches.usable[:, 0].flatten(1).to(psf).mean(1) > _SEEN
     may_change &= bell | (measured.may_redraw or measured.ndim == 1)
     is_measured = (group.prepared.noise > 0) | ~regular
+    has_sources = measured.skewness > select.SKEWED
     has_points = (measured.skewness > select.POINTS) & (measured.ndim > 1)
-    return select.Uncertainty(may_change, is_measured, bell, has_points)
+    return select.Uncertainty(may_change, is_measured, bell, has_sources, has_points)

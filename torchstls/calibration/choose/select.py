@@ -29,8 +29,10 @@ class Uncertainty(NamedTuple):
     is_measured: Tensor
     """It has noise or an irregular shape, which no guess has."""
     is_bell: Tensor
+    has_sources: Tensor
+    """The image's detail is skewed toward bright spots."""
     has_points: Tensor
-    """The image has. Points fit any narrow PSF as small blobs, so for them a wider one is likelier."""
+    """Its sources are points. They fit any narrow PSF as small blobs, so for them a wider one is likelier."""
 
 
 class Best(NamedTuple):
@@ -100,8 +102,9 @@ def select_psf(
     is_open = uncertainty.may_change
     for _ in range(_MOST_ROUNDS):
         kinds, psfs, is_wanted = propose(best.psf, uncertainty.is_bell, spectrum, fit, may_redraw)
-        if prior in SOURCES:  # Broad lines fit a wider PSF as narrow ones, which can cost 15 dB.
-            is_wanted[_GIVEN + 1 : len(LADDER)] &= uncertainty.has_points
+        # Broad sources fit a wider PSF as narrow ones. That costs lines up to 15 dB, and cells 3 to 6.
+        may_widen = uncertainty.has_points if prior in SOURCES else ~uncertainty.has_sources
+        is_wanted[_GIVEN + 1 : len(LADDER)] &= may_widen
         terms = _where_wanted(validation, psfs, is_wanted, encoding, prior)
         fits = spectrum.fit(psfs.transpose(0, 1), fit, steps=2)
         sizes = SIZE_STEP * (torch.arange(len(kinds), device=psfs.device) - _GIVEN)[:, None]
