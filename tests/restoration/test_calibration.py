@@ -122,3 +122,11 @@ def test_a_stated_prior_or_encoding_is_not_ignored(batch):
     assert (result.prior, result.encoding) == (("tv",) * 3, ("srgb",) * 3)
     with pytest.raises(ValueError, match="calibrate with that prior"):
         restored(images, found, prior="points")
+
+
+def test_a_signals_calibration_asks_for_the_denoiser_that_it_was_made_with():
+    psf = ts.psf.gaussian(1.0, ndim=1)
+    signal = ts.ValidBlur(psf, ndim=1)(torch.rand(20).repeat_interleave(10))
+    found = ts.Restorer(ndim=1, prior=torch.nn.Identity()).calibrate(signal, psf)
+    with pytest.raises(ValueError, match="pass it as prior= again"):
+        ts.restore(signal, found, ndim=1)

@@ -90,7 +90,7 @@ def calibrate_batch(
         if taps is None:
             _check_images(*torch.stack([statistics.is_finite, statistics.has_pixels]).all(1).tolist())
             raw, is_trusted, is_shake, is_srgb = blind.find(batch, statistics, settings, network)
-            prepared = prepare(raw, raw.new_zeros(len(raw)), recenter=False)
+            prepared = prepare(raw, raw.new_zeros(len(raw)), recenter=False, wait=True)
             prepared = prepared._replace(off_centre=torch.zeros_like(is_trusted))
         else:
             own = taps.shape[-settings.ndim - 2 * settings.psf_grid :]
@@ -98,7 +98,7 @@ def calibrate_batch(
             if settings.psf_grid:
                 prepared, grid = _prepared_grid(raw, psf_noise, settings.recenter)
             else:
-                prepared = prepare(raw, psf_noise, settings.recenter)
+                prepared = prepare(raw, psf_noise, settings.recenter, wait=True)
 
         found = []
         for size, samples in _groups(batch, raw, statistics, prepared):

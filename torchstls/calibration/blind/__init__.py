@@ -108,9 +108,8 @@ def _grey(pixels: Pixels, statistics: Statistics, finest: Tensor, defects: bool)
         fill_value=statistics.fill_value[:, :1],
         saturation=torch.full_like(statistics.saturation[:, :1], torch.inf),
     )
-    grey = cleaned(
-        Pixels(luminance(values, values.ndim - 3), valid.all(2, True), None), unclipped, finest, defects
-    )
+    one_channel = Pixels(luminance(values, values.ndim - 3), valid.all(2, True), None)
+    grey = cleaned(one_channel, unclipped, finest, defects)
     return grey._replace(usable=grey.usable & ~is_clipped)
 
 

@@ -72,25 +72,26 @@ class Isolated(NamedTuple):
         return torch.where(self.wrapped, torch.fft.ifftshift(light, space(light.ndim - 1)), light)
 
 
-def prepare(raw: Tensor, noise: Tensor | None, recenter: bool) -> Prepared:
+def prepare(raw: Tensor, noise: Tensor | None, recenter: bool, *, wait: bool = False) -> Prepared:
     """Clean, denoise and describe PSFs (N, *size) with 1 to 3 axes of space. No gradient flows through this.
 
     Args:
         noise: (N,), the deviation on each tap of the PSF scaled to sum 1, or None to measure it. Where it is
             0 the PSF is only scaled, and moved by `recenter`.
         recenter: Undo FFT order, and move the bright part to the stated centre by whole pixels.
+        wait: Read a device, to skip the clean-up if all the PSFs are exact.
     """
     with torch.no_grad(), no_autocast(raw):
         raw = raw.masked_fill(~(peak(raw.abs()) < torch.inf), 0)
         given = None if noise is None else each(noise.to(raw), raw)
-        found = isolate(raw / unit_of(raw), recenter, None if given is None else given == 0)
+        found = isolate(raw / unit_of(raw), recenter, None if given is None else given == 0, wait)
         level, is_exact = found.noise, found.is_exact
         if given is not None:
             flux, lit = flux_of(found)
             is_exact = (given == 0) | (is_exact & (level > 0))
             level = given * flux
         light, residual = found.light, level
-        if not known_true(is_exact, wait=True):
+        if not known_true(is_exact, wait=wait):
             even, residual = symmetrise(light, level * ~is_exact)
             denoised = significant(even, level, residual, trust_sum=found.background == 0)
             light = torch.where(is_exact, light, denoised)
@@ -118,7 +119,7 @@ def prepare(raw: Tensor, noise: Tensor | None, recenter: bool) -> Prepared:
         )
 
 
-def isolate(raw: Tensor, recenter: bool, trusted: Tensor | None = None) -> Isolated:
+def isolate(raw: Tensor, recenter: bool, trusted: Tensor | None = None, wait: bool = False) -> Isolated:
     """Measure the noise, and take away the background and any neighbours, except from `trusted` PSFs."""
     axes = space(raw.ndim - 1)
     wrapped = is_wrapped(raw)
@@ -131,7 +132,7 @@ def isolate(raw: Tensor, recenter: bool, trusted: Tensor | None = None) -> Isola
     estimated = (low >= 0) & (low < noise / 2)
 
     sky = pedestal(raw) * ~as_given
-    if known_true(is_exact, wait=True):
+    if known_true(is_exact, wait=wait):
         light = raw - sky
     else:
         sky = torch.where(is_exact, sky, background(raw, noise))
