@@ -95,8 +95,11 @@ class Learned(Prior):
 
     def solve(self, task: Task, means: Means) -> Tensor:
         network, stages = means.network, STAGES[means.effort]
-        if network is None:
-            raise ValueError("the calibration was made with a denoiser of your own; pass it as prior= again")
+        if network is None or (task.ndim != 2 and isinstance(network, DeblurNet)):
+            raise ValueError(
+                "the learned prior needs a denoiser of your own here; "
+                "if the calibration was made with one, pass it as prior= again"
+            )
         if task.ndim != 2:
             return _plug_and_play(task, network, 2 * stages)
         if isinstance(network, DeblurNet) and means.effort == "best":
